@@ -1,0 +1,41 @@
+"""Differentiable stochastic reaction networks in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+from . import _runtime
+
+_runtime.configure()
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing jaxrn, and `jaxrn --help`, need not wait for JAX.
+_EXPORTS = {
+    "_errors": ("JaxrnError", "JaxrnWarning", "UnsupportedError"),
+    "_network.network": ("Network", "parse"),
+    "_network.objects": ("Reaction",),
+    "_dynamics.settings": ("ODE",),
+    "_dynamics.lna": ("moments",),
+    "_simulation.simulate": ("simulate",),
+    "_inference.likelihood": ("log_likelihood",),
+    "_inference.fitting": ("fit",),
+    "_formats.model_files": ("load",),
+    "_formats.tables": ("read_data",),
+    "_formats.saved_fits": ("load_fit",),
+}
+_NAMESPACES = ("models",)
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted([*_HOMES, *_NAMESPACES])  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _NAMESPACES:
+        return _importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxrn' has no attribute '{name}'", name=name)
+    globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,75 @@
+"""Array helpers that work on concrete and traced values alike."""
+
+import secrets
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from ._errors import JaxrnError
+
+# A NumPy or JAX value: one number, or one number per path.
+Numeric: TypeAlias = Any
+Seed: TypeAlias = int | Array | np.ndarray | None
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy where it will do, since each eager JAX operation is compiled on first use."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def as_float(value: Any, what: str) -> Numeric:
+    """A float64 array with no weak type, so that how a number was written never recompiles."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise JaxrnError(f"{what} must be numeric; got {value!r:.80}.")
+
+
+def stack(values: Any, axis: int = 0) -> Numeric:
+    xp = namespace(*values)
+    return xp.stack(xp.broadcast_arrays(*values), axis=axis) if len(values) else np.zeros(0)
+
+
+def matmul(a: Float[Any, "rows inner"], b: Float[Any, "inner ..."]) -> Float[Array, "rows ..."]:
+    """`a @ b` over b's first axis. Small products are plain arithmetic, which XLA fuses."""
+    if a.size * (b.size // max(b.shape[0], 1)) > 512:
+        return jnp.tensordot(a, b, axes=1)
+    columns = jnp.reshape(a, a.shape + (1,) * (b.ndim - 1))
+    return jnp.sum(columns * b[None], axis=1)
+
+
+def key_words(key: Seed) -> UInt32[Any, " 2"]:
+    """The two words of a threefry key, from an integer, a JAX key, or fresh entropy."""
+    if key is None:
+        key = secrets.randbits(63)
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        return np.array(divmod(int(key) % 2**64, 2**32), dtype=np.uint32)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            words = jax.random.key_data(key)
+            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    elif isinstance(key, (jax.Array, np.ndarray)) and key.dtype.kind in "iu":
+        if key.shape == (2,) and key.dtype == np.uint32:
+            return key
+        if key.shape == ():
+            wide = key.astype(np.uint64)
+            return stack([wide >> np.uint64(32), wide]).astype(np.uint32)
+    raise JaxrnError(f"key must be an integer or one JAX key; got {key!r:.80}.")
+
+
+def seed_of(words: UInt32[Any, " 2"]) -> int:
+    """The integer that `key_words` turns into these words."""
+    return int(words[0]) * 2**32 + int(words[1])

@@ -1,0 +1,141 @@
+"""The commands and their options. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .. import __version__
+from .._errors import JaxrnError
+
+_COUNT = click.IntRange(min=1)
+
+
+def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_shared = _options(
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Replace a value. May be repeated.",
+    ),
+    click.option(
+        "--with",
+        "extensions",
+        multiple=True,
+        metavar="FILE",
+        help="Add a file's statements to the model.",
+    ),
+    click.option("--seed", type=int, help="Seed for random numbers."),
+)
+_sampling = _options(
+    click.option("--likelihood", default="ode", help="ode or lna."),
+    click.option("--chains", type=_COUNT, default=4),
+    click.option(
+        "--warmup",
+        type=click.IntRange(min=0),
+        default=1000,
+        help="Draws to discard from each chain.",
+    ),
+    click.option("--draws", type=_COUNT, default=1000, help="Draws to keep from each chain."),
+    click.option("--target-accept", type=float, default=0.8, help="Raise it if draws diverge."),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="jaxrn")
+def jaxrn() -> None:
+    """Simulate, analyse and fit stochastic reaction networks.
+
+    MODEL is a file, or a catalogue name such as brusselator.
+    """
+
+
+@jaxrn.command()
+@click.argument("model")
+@click.argument("data")
+@_sampling
+@click.option(
+    "--out",
+    metavar="DIR",
+    default="jaxrn-fit",
+    help="Folder for posterior.nc, summary.csv and fit.png.",
+)
+@click.option("--time", metavar="COLUMN", help="The time column, if its name does not say so.")
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The data's decimal mark, if ambiguous."
+)
+@click.option("--encoding", help="The data's code page, if not Unicode.")
+@click.option("--sheet", help="The sheet of a workbook.")
+@_shared
+def fit(**options: Any) -> None:
+    """Fit MODEL to the table DATA, and print the posterior's summary."""
+    from .fit import run_fit
+
+    run_fit(**options)
+
+
+@jaxrn.command()
+@_sampling
+@click.option(
+    "--out",
+    metavar="DIR",
+    default="jaxrn-demo",
+    help="Folder for posterior.nc, summary.csv and fit.png.",
+)
+@_shared
+def demo(**options: Any) -> None:
+    """Fit Lotka-Volterra dynamics to lynx and hare pelts, 1900 to 1920."""
+    from .fit import demo_data, run_fit
+
+    run_fit("lynx_hare", demo_data(), catalogue_only=True, **options)
+
+
+@jaxrn.command()
+@click.argument("model")
+@click.option("--until", type=float, required=True, metavar="T", help="The last time.")
+@click.option(
+    "--points",
+    type=click.IntRange(min=2, max=10**8),
+    default=101,
+    help="Times to record, from t0 to T.",
+)
+@click.option("--method", default="ode", help="ode.")
+@click.option("--paths", type=_COUNT, help="Simulate an ensemble of this many paths.")
+@click.option("--out", metavar="FILE", help="Write a .csv or .tsv file instead of printing.")
+@click.option("--plot", metavar="FILE", help="Draw the result to a .png, .pdf or .svg file.")
+@_shared
+def simulate(**options: Any) -> None:
+    """Simulate MODEL, and print the result as CSV."""
+    from .simulate import run_simulation
+
+    run_simulation(**options)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    os.environ.setdefault("MPLBACKEND", "agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        try:
+            jaxrn.main(arguments, prog_name="jaxrn", standalone_mode=False)
+        except click.ClickException as fault:
+            fault.show()
+            sys.exit(2)
+        except JaxrnError as fault:
+            click.echo(f"Error: {fault}", err=True)
+            sys.exit(2)
+        except click.Abort:
+            click.echo("Interrupted. Earlier results are untouched.", err=True)
+            sys.exit(130)

@@ -1,0 +1,37 @@
+"""The model that a command's MODEL, --with and --set describe."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import models
+from .._errors import JaxrnError, suggestion
+from .._formats.model_files import load, read_statements
+from .._network.assembly import require_settable
+from .._network.network import Network, build
+from .._network.statements import Value
+from .._network.syntax import parse_statements
+
+
+def chosen_model(
+    model: str, settings: Sequence[str], extensions: Sequence[str], catalogue_only: bool = False
+) -> Network:
+    path = Path(model)
+    if model in models.__all__ and (catalogue_only or not path.is_file()):
+        net = getattr(models, model)()
+    elif model.isidentifier() and not path.exists():
+        raise JaxrnError(
+            f"'{model}' is neither a file nor a catalogue model. {suggestion(model, models.__all__)}"
+        )
+    else:
+        net = load(model)
+    for extension in extensions:
+        net = build(read_statements(extension), net)
+    statements = []
+    for setting in settings:
+        parsed = parse_statements(setting, "--set") if "=" in setting else []
+        if not parsed or not all(isinstance(statement, Value) for statement in parsed):
+            raise JaxrnError(f"--set takes NAME=VALUE, as in --set k=0.5; got '{setting}'.")
+        statements += parsed
+    for statement in statements:
+        require_settable(net._structure, str(statement.name))
+    return build(statements, net) if statements else net

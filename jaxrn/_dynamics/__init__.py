@@ -1,0 +1,1 @@
+"""What diffrax solves: the rate equations and the equations built on them."""

@@ -1,0 +1,149 @@
+"""Solves an equation built on a network's kinetics at given times, stopping at every switch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._arrays import Numeric, as_float, is_traced
+from .._errors import JaxrnError
+from .._network.kinetics import Kinetics
+from .._network.printing import expression_text
+from .._network.switches import switches
+from .._status import ADVICE, Status
+from .integrate import integrate
+from .settings import ODE
+from .stepping import Report, System, select
+
+
+def _record(
+    kinetics: Kinetics, row: Array, t: Array, y: Array, extra: PyTree
+) -> tuple[Array, PyTree]:
+    return y, y
+
+
+class Flow(NamedTuple):
+    """y' = field(kinetics, t, y, extra). At each requested time, `visit` may restart y."""
+
+    start: Callable[[Kinetics, PyTree], Array]
+    field: Callable[[Kinetics, Array, Array, PyTree], Array]
+    visit: Callable[[Kinetics, Array, Array, Array, PyTree], tuple[Array, PyTree]] = _record
+    magnitude: Callable[[Array], Array] = jnp.abs
+
+
+class _Arguments(NamedTuple):
+    kinetics: Kinetics
+    ts: Float[Array, " time"]
+    stops: list[Float[Array, ""]]
+    order: Int[Array, " interval"] | None  # of the requested times and the stops together
+    extra: PyTree
+
+    def source(self, i: Array) -> Array:
+        return i if self.order is None else self.order[i]
+
+    def end(self, i: Array) -> Array:
+        k, times = self.source(i), len(self.ts)
+        requested = self.ts[jnp.minimum(k, times - 1)]
+        return (
+            jnp.where(k < times, requested, jnp.stack(self.stops)[k - times])
+            if self.stops
+            else requested
+        )
+
+    def ends(self, i: Array) -> tuple[Array, Array]:
+        return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
+
+
+def _system(flow: Flow, intervals: int, caveat: str | None) -> System:
+    def span(i: Array, args: _Arguments) -> Array:
+        left, right = args.ends(i)
+        return right - left
+
+    def field(i: Array, s: Array, y: Array, args: _Arguments) -> Array:
+        left, right = args.ends(i)
+        kinetics = args.kinetics.holding(jax.lax.stop_gradient((left + right) / 2))
+        return (right - left) * flow.field(kinetics, left + s * (right - left), y, args.extra)
+
+    def visit(i: Array, y: Array, args: _Arguments) -> tuple[Array, PyTree]:
+        row, times = args.source(i), len(args.ts)
+        visited, output = flow.visit(
+            args.kinetics, jnp.minimum(row, times - 1), args.end(i), y, args.extra
+        )
+        return (select(row < times, visited, y) if args.stops else visited), output
+
+    return System(
+        intervals,
+        span,
+        lambda a: flow.start(a.kinetics, a.extra),
+        field,
+        visit,
+        flow.magnitude,
+        caveat=caveat,
+    )
+
+
+def _caveat(kinetics: Kinetics) -> str | None:
+    for jump in switches(kinetics.written).others:
+        if "switch time" not in (text := expression_text(jump)):
+            return f"If a rate jumps at '{text}', this derivative misses the movement of that jump."
+    return None
+
+
+def solve(
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
+) -> tuple[PyTree, Report]:
+    """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
+    ts, t0 = jnp.asarray(ts), kinetics.t0
+    stops = [
+        jnp.where((stop > t0) & (stop < ts[-1]), stop, ts[-1]) for stop in kinetics.switch_times()
+    ]
+    order = jnp.argsort(jnp.append(ts, jnp.stack(stops)), stable=True) if stops else None
+    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra))
+    outputs, report = integrate(_system(flow, len(ts) + len(stops), _caveat(kinetics)), ode, args)
+    if order is not None:
+        places = jnp.argsort(order)[: len(ts)]
+        outputs = jax.tree.map(lambda output: output[places], outputs)
+        report = report._replace(reached=jnp.sum(places < report.reached))
+    valid = kinetics.is_valid() & jnp.all(jnp.diff(ts, prepend=t0) >= 0)
+    return outputs, failed_where(~valid, Status.INVALID_VALUE, report)
+
+
+def failed_where(faults: Array, status: Status, report: Report) -> Report:
+    """The report, cut short at the first fault; `faults` is one flag, or one for each time."""
+    faults = jnp.atleast_1d(faults)
+    first = jnp.argmax(faults)
+    applies = jnp.any(faults) & (first <= report.reached - (len(faults) > 1))
+    return select(applies, Report(jnp.int32(status), first, report.steps), report)
+
+
+def nan_beyond(report: Report, outputs: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    reached = jnp.arange(len(outputs)) < report.reached
+    return jnp.where(reached.reshape(-1, *[1] * (outputs.ndim - 1)), outputs, jnp.nan)
+
+
+def raise_if_failed(status: Numeric, reached: Numeric, ts: Numeric) -> None:
+    if not is_traced(status, reached, ts) and (code := int(np.asarray(status))):
+        time = np.asarray(ts)[min(int(np.asarray(reached)), len(ts) - 1)]
+        raise JaxrnError(f"The solve failed before t = {time:g}: {ADVICE[Status(code)]}.")
+
+
+def checked_times(ts: Any, t0: Numeric) -> Float[Any, " time"]:
+    ts = as_float(ts, "ts")
+    if ts.ndim != 1 or not ts.size:
+        raise JaxrnError(
+            "ts must be a sequence of one or more times, such as numpy.linspace(0, 10, 101)."
+        )
+    if is_traced(ts):
+        return ts
+    if not np.all(np.isfinite(ts)):
+        raise JaxrnError("ts holds a time that is NaN or infinite.")
+    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
+        raise JaxrnError(f"ts must not decrease, but {ts[i + 1]:g} follows {ts[i]:g}. Sort it.")
+    if not is_traced(t0) and ts[0] < np.max(t0):
+        raise JaxrnError(
+            f"ts begins at {ts[0]:g}, before the model's t0 = {np.max(t0):g}. Begin later, or set t0."
+        )
+    return ts

@@ -1,0 +1,65 @@
+"""`ODE`: the settings of every differential-equation solve, and the solvers that they select."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import equinox as eqx
+
+from .._errors import JaxrnError, require_choice, require_count, require_positive
+from .rosenbrock import Rosenbrock
+
+
+@dataclass(frozen=True)
+class ODE:
+    """Settings for solving the rate equations and the equations built on them.
+
+    Args:
+        rtol: The error allowed in one step, relative to each species' own amount.
+        atol: An absolute error to allow as well. By default there is next to none, so results do
+            not depend on units.
+        solver: "auto" tries diffrax's Tsit5, and starts again with a Rosenbrock method if that
+            needs too many steps. "explicit" and "stiff" use one alone. Any adaptive diffrax solver
+            may be given instead.
+        max_steps: The most steps to take, besides one for each output time.
+    """
+
+    rtol: float = 1e-8
+    atol: float | None = None
+    solver: Any = "auto"
+    max_steps: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        require_positive("rtol", self.rtol, below=1)
+        if self.atol is not None and self.atol != 0:
+            require_positive("atol", self.atol)
+        require_count("max_steps", self.max_steps)
+        if isinstance(self.solver, str):
+            require_choice("solver", self.solver, ("auto", "explicit", "stiff"))
+        elif not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            raise JaxrnError(
+                "solver must estimate its own error, as diffrax.Dopri8() and diffrax.Kvaerno5() do."
+            )
+
+
+def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:  # noqa: B008
+    if ode is not None and not isinstance(ode, ODE):
+        raise JaxrnError(f"ode must be jaxrn.ODE(...); got {ode!r:.80}.")
+    return ode or default
+
+
+def explicit_budget(intervals: int) -> int:
+    """The steps that "auto" grants the explicit solver before it calls the problem stiff."""
+    return 10_000 + 30 * intervals
+
+
+def diffrax_solver(ode: ODE, choice: Any, depth: int) -> diffrax.AbstractSolver[Any]:
+    if isinstance(choice, str):
+        return Rosenbrock(depth) if choice == "stiff" else diffrax.Tsit5(scan_kind="lax")
+    if isinstance(choice, diffrax.AbstractImplicitSolver):
+        # `diffeqsolve` would hand these down from its step-size controller.
+        settings = (ode.rtol, ode.atol or 1e-6 * ode.rtol, diffrax.PIDController(1, 1).norm)
+        return eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), choice, settings
+        )
+    return choice

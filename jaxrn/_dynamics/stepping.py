@@ -1,0 +1,150 @@
+"""Drives a diffrax solver's `step` from a lean loop, with error control that ignores units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._status import Status
+from .settings import ODE, diffrax_solver, explicit_budget
+
+# Sensitivities are under error control too: at an equilibrium they alone would limit the step.
+_SENSITIVITY_SLACK = 10.0
+_ROUNDING = 1e-14
+
+
+class System(NamedTuple):
+    """An ODE over consecutive intervals, each rescaled to 0 <= s <= 1.
+
+    The functions close over no traced value: all such values come in through `args`. The state is
+    a vector, or that vector nested `depth` times with its sensitivities.
+    """
+
+    intervals: int
+    span: Callable[[Array, PyTree], Array]  # (interval, args) -> its length in time
+    start: Callable[[PyTree], PyTree]
+    field: Callable[[Array, Array, PyTree, PyTree], PyTree]  # (interval, s, y, args) -> dy/ds
+    visit: Callable[
+        [Array, PyTree, PyTree], tuple[PyTree, PyTree]
+    ]  # at an interval's end: (y, output)
+    magnitude: Callable[[Array], Array] = jnp.abs  # what each component's error is relative to
+    depth: int = 0
+    caveat: str | None = None  # why its derivatives may be wrong
+
+
+class Report(NamedTuple):
+    status: Int[Array, ""]
+    reached: Int[Array, ""]  # intervals completed; later outputs mean nothing
+    steps: Int[Array, ""]
+
+
+class _Progress(NamedTuple):
+    y: PyTree
+    step: Float[Array, ""]  # in time, so that it carries over between intervals
+    peak: Float[Array, " component"]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def select(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _vector(y: PyTree) -> Float[Array, " component"]:
+    return jax.tree.leaves(y)[0]
+
+
+def _error_ratio(
+    ode: ODE, size: Array, floor: Array, y0: PyTree, y1: PyTree, error: PyTree
+) -> Float[Array, ""]:
+    """The largest error over what is allowed; NaN if the step gave no number."""
+    allowed = ode.rtol * size + floor + (ode.atol or 0.0)
+    leaves = list(zip(*map(jax.tree.leaves, (y0, y1, error)), strict=True))
+    ratio = jnp.max(jnp.abs(leaves[0][2]) / allowed)
+    for before, after, mistake in leaves[1:]:
+        own = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        shared = allowed.reshape(-1, *[1] * (own.ndim - 1)) + _ROUNDING * jnp.max(own, axis=0)
+        ratio = jnp.maximum(
+            ratio, jnp.max(jnp.abs(mistake) / (ode.rtol * own + shared)) / _SENSITIVITY_SLACK
+        )
+    # A maximum may drop NaN on the CPU, and a sum does not.
+    return ratio + 0 * sum(jnp.sum(after) for _, after, _ in leaves)
+
+
+def _cross(
+    system: System, ode: ODE, solver: Any, budget: int, i: Array, args: PyTree, at: _Progress
+) -> _Progress:
+    """Step to the end of interval `i`."""
+    term = diffrax.ODETerm(lambda s, y, _: system.field(i, s, y, args))
+    span, exponent = system.span(i, args), -1 / solver.error_order(term)
+
+    def attempt(carry: tuple[Array, Any, _Progress]) -> tuple[Array, Any, _Progress]:
+        s, memory, now = carry
+        wanted = jnp.where(span > 0, now.step / span, 1.0)
+        pieces = jnp.maximum(jnp.ceil((1 - s) / wanted - 0.05), 1.0)
+        s1 = jnp.where(pieces == 1, 1.0, s + (1 - s) / pieces)
+        y1, error, _, memory1, result = solver.step(term, s, s1, now.y, None, memory, False)
+        size = jnp.maximum(system.magnitude(_vector(now.y)), system.magnitude(_vector(y1)))
+        # Control is relative, down to a floor. The floor rises when steps drag on, which rounding
+        # noise in a vanished species causes, and when they collapse at a kink.
+        largest = jnp.where(jnp.max(now.peak) > 0, jnp.max(now.peak), 1.0)
+        floor = jnp.where(now.steps > 2000 + 10 * i, _ROUNDING * now.peak, 0.0)
+        floor += largest * jnp.where(s1 - s < 1e-10 * s, 1e-12, 1e-28)
+        ratio = _error_ratio(ode, size, floor, now.y, y1, error)
+        ratio = jnp.where(jnp.isnan(ratio) | (result != diffrax.RESULTS.successful), jnp.inf, ratio)
+        accepted = ratio <= 1
+        step = (s1 - s) * span * jnp.clip(0.9 * ratio**exponent, 0.1, 10.0)
+        step = jnp.where(accepted & (pieces == 1), jnp.maximum(step, now.step), step)
+        stalled = ~accepted & (step <= span * jnp.maximum(1e-15 * s, 1e-100))
+        status = jnp.where(
+            stalled,
+            Status.BLEW_UP,
+            jnp.where(now.steps >= budget, Status.TOO_MANY_STEPS, Status.OK),
+        )
+        new, old = (s1, memory1, y1, jnp.maximum(now.peak, size)), (s, memory, now.y, now.peak)
+        s, memory, y, peak = select(accepted, new, old)
+        return s, memory, _Progress(y, step, peak, now.steps + 1, status.astype(jnp.int32))
+
+    zero = jnp.zeros(())
+    first = at._replace(step=jnp.where(at.step > 0, at.step, 0.1 * span))
+    carry = (zero, solver.init(term, zero, zero + 1, at.y, None), first)
+    return jax.lax.while_loop(lambda c: (c[0] < 1) & (c[2].status == Status.OK), attempt, carry)[2]
+
+
+def _march(
+    system: System, ode: ODE, choice: Any, budget: int, args: PyTree
+) -> tuple[PyTree, Report]:
+    solver = diffrax_solver(ode, choice, system.depth)
+
+    def interval(at: _Progress, i: Array) -> tuple[_Progress, tuple[PyTree, Array]]:
+        at = _cross(system, ode, solver, budget, i, args, at)
+        y, output = system.visit(i, at.y, args)
+        return at._replace(y=y), (output, at.status == Status.OK)
+
+    y0 = system.start(args)
+    first = _Progress(
+        y0,
+        jnp.zeros(()),
+        system.magnitude(_vector(y0)),
+        jnp.zeros((), int),
+        jnp.zeros((), jnp.int32),
+    )
+    last, (outputs, done) = jax.lax.scan(interval, first, jnp.arange(system.intervals))
+    return outputs, Report(last.status, jnp.sum(done), last.steps)
+
+
+def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
+    """The output of each interval. Not differentiable: `integrate` is."""
+    budget = ode.max_steps + system.intervals
+    if not isinstance(ode.solver, str) or ode.solver != "auto":
+        return _march(system, ode, ode.solver, budget, args)
+    explicit = _march(system, ode, "explicit", min(budget, explicit_budget(system.intervals)), args)
+    # A loop of at most one pass. Unlike `cond`, it is still skipped under `vmap`.
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (False, _march(system, ode, "stiff", budget, args)),
+        (explicit[1].status != Status.OK, explicit),
+    )[1]

@@ -1,0 +1,220 @@
+"""Splits a CSV, TSV or xlsx file into a header and rows of cells."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from typing import Any, NamedTuple
+
+from .._errors import JaxrnError, UnsupportedError, listing, suggestion
+from .files import MAX_FILE_BYTES, PathLike, decode, read_bytes
+
+_TIME_NAMES = ("time", "t", "date", "day", "year", "week", "month", "hour", "minute", "second")
+_DELIMITERS = "\t;,| "
+_HEADER_SEARCH = 100
+MAX_CELLS = 20_000_000
+
+
+class Cells(NamedTuple):
+    source: str
+    header: list[str]
+    rows: list[list[Any]]
+    row_numbers: list[int]
+    delimiter: str | None = None
+
+    def error(self, row: int, column: str, message: str) -> JaxrnError:
+        return JaxrnError(
+            f"{self.source}, row {self.row_numbers[row]}, column '{column}': {message}"
+        )
+
+
+def tidy(cell: Any) -> Any:
+    """Text without stray spaces or invisible marks; an empty cell is the empty string."""
+    if isinstance(cell, str):
+        return " ".join(re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", cell).split())
+    return "" if cell is None else cell
+
+
+def time_rank(name: Any) -> int | None:
+    """How surely a header names the time, from 0 down; None if it does not. 'Time (h)' does."""
+    word = re.sub(r"\s*[(\[].*[)\]]$", "", str(name)).casefold()
+    if re.fullmatch(r"time[ _]?(points?|stamp)|time[ _/](s|sec|min|h|hr|d|\w+s)|datetime", word):
+        return 1
+    for candidate in _TIME_NAMES:
+        if word == candidate or (word == candidate + "s" and candidate != "t"):
+            # A capital T is often a species.
+            return 0 if candidate == "time" else 2 if name == "t" else 4 if candidate == "t" else 3
+    return None
+
+
+def _is_numeric(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?[.,]?\d", cell))
+
+
+def _header_position(rows: list[list[Any]], time: str | None) -> int | None:
+    """The last row that names a time and something else, before the numbers under it begin."""
+    found, column = None, 0
+    for position, row in enumerate(rows[:_HEADER_SEARCH]):
+        if found is not None and column < len(row) and _is_numeric(row[column]):
+            break
+        marks = [cell == time if time else time_rank(cell) is not None for cell in row]
+        if any(marks) and sum(cell != "" for cell in row) > 1:
+            found, column = position, marks.index(True)
+    return found
+
+
+def _split(text: str, delimiter: str, source: str) -> tuple[list[list[Any]], list[int]]:
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.replace("\t", " ").splitlines())
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows, numbers = [], []
+    try:
+        for row in reader:
+            rows.append([tidy(cell) for cell in row])
+            numbers.append(reader.line_num)
+    except csv.Error as fault:
+        raise JaxrnError(
+            f"{source}, row {reader.line_num}: {fault}. Is a quotation mark unpaired?"
+        ) from None
+    if rows and rows[0] and rows[0][0].startswith("#"):  # as numpy.savetxt writes a header
+        rows[0] = rows[0][1:] if rows[0][0] == "#" else [rows[0][0][1:].strip(), *rows[0][1:]]
+    return rows, numbers
+
+
+def _delimiter(text: str, source: str, time: str | None) -> str:
+    """The delimiter under which a header appears and most rows are as wide as it."""
+    head = "\n".join(text[:200_000].splitlines()[: 2 * _HEADER_SEARCH])
+
+    def score(delimiter: str) -> tuple[bool, float]:
+        rows = [row for row in _split(head, delimiter, source)[0] if any(row)]
+        position = _header_position(rows, time)
+        if position is None:
+            return False, sum(len(row) > 1 for row in rows) / (1 + (delimiter == " "))
+        body = rows[position + 1 :]
+        return True, sum(len(row) == len(rows[position]) for row in body) / (1 + (delimiter == " "))
+
+    return max(_DELIMITERS, key=score)
+
+
+def _sheet_rows(
+    content: bytes, source: str, sheet: str | None, time: str | None
+) -> list[list[Any]]:
+    import openpyxl
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > MAX_FILE_BYTES
+        ):
+            raise JaxrnError(f"{source} unpacks to over the limit of {MAX_FILE_BYTES // 10**6} MB.")
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=d)
+            for d in (True, False)
+        )
+        if sheet is not None and sheet not in values.sheetnames:
+            raise JaxrnError(
+                f"{source} has no sheet '{sheet}'. {suggestion(sheet, values.sheetnames)}"
+            )
+        pages = [page.title for page in values.worksheets if sheet in (None, page.title)]
+        sheets = {name: _page_rows(values[name], formulas[name], source) for name in pages}
+    except JaxrnError:
+        raise
+    except Exception as fault:  # openpyxl raises many kinds on a damaged file
+        raise JaxrnError(
+            f"{source} is not a readable xlsx workbook ({fault}). Save it again, or as CSV."
+        ) from None
+    tables = [name for name, rows in sheets.items() if _header_position(rows, time) is not None]
+    if len(tables) > 1:
+        raise JaxrnError(
+            f"{source} has data on several sheets ({listing(tables)}). Choose one with sheet=."
+        )
+    return sheets[tables[0]] if tables else next(iter(sheets.values()), [])
+
+
+def _page_rows(values: Any, formulas: Any, source: str) -> list[list[Any]]:
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows, count = [], 0
+    for shown, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        if (count := count + len(shown) + 1) > MAX_CELLS:
+            raise JaxrnError(f"{source} is over the limit of {MAX_CELLS:,} cells.")
+        for value, cell in zip(shown, written, strict=True):
+            if value.value is None and cell.data_type == "f" and value.data_type == "n":
+                raise JaxrnError(
+                    f"{source}, cell {cell.coordinate}: its formula has no stored value. Open and save the file in a spreadsheet."
+                )
+        rows.append([tidy(cell.value) for cell in shown])
+    return rows
+
+
+def read_cells(path: PathLike, encoding: str | None, sheet: str | None, time: str | None) -> Cells:
+    source, content, delimiter = str(path), read_bytes(path), None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UnsupportedError(
+            f"{source} is an old .xls workbook, or is encrypted. Save it as .xlsx or CSV."
+        )
+    if content.startswith(b"PK\x03\x04"):
+        rows = _sheet_rows(content, source, sheet, time)
+        numbers = list(range(1, len(rows) + 1))
+    else:
+        text = decode(content, source, encoding)
+        declared = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
+        delimiter = declared[1] if declared else _delimiter(text, source, time)
+        if text.count(delimiter) + text.count("\n") > MAX_CELLS:
+            raise JaxrnError(f"{source} is over the limit of {MAX_CELLS:,} cells.")
+        rows, numbers = _split(text, delimiter, source)
+    return _under_header(Cells(source, [], rows, numbers, delimiter), time)
+
+
+def _under_header(raw: Cells, time: str | None) -> Cells:
+    position = _header_position(raw.rows, time)
+    if position is None:
+        first = next((row for row in raw.rows if sum(cell != "" for cell in row) > 1), None)
+        if first is None:
+            raise JaxrnError(
+                f"{raw.source} holds no table. It needs a header row, a time column and a measured one."
+            )
+        wanted = f"'{time}'" if time else "time, t, day, year or date"
+        raise JaxrnError(
+            f"{raw.source} has no column named {wanted}. Its first row is: {listing(first):.200}. Rename one, or give time=."
+        )
+    header = [str(cell) for cell in raw.rows[position]]
+    body = zip(raw.rows[position + 1 :], raw.row_numbers[position + 1 :], strict=True)
+    kept = [(row, number) for row, number in body if _is_data(row, header)]
+    width = max([len(header), *(len(row) for row, _ in kept)])
+    rows = [row + [""] * (width - len(row)) for row, _ in kept]
+    cells = raw._replace(
+        header=header + [""] * (width - len(header)), rows=rows, row_numbers=[n for _, n in kept]
+    )
+    return _without_unnamed(cells)
+
+
+def _is_data(row: list[Any], header: list[str]) -> bool:
+    filled = [cell for cell in row if cell != ""]
+    is_comment = bool(filled) and re.match(r"#(?![A-Z/0]+[!?]?$|\d+$)", str(row[0])) is not None
+    return bool(filled) and not is_comment and row != header
+
+
+def _without_unnamed(cells: Cells) -> Cells:
+    """Drop empty columns and a leading row counter. Any other value with no header is an error."""
+    for name, count in Counter(cells.header).items():
+        if name and count > 1:
+            raise JaxrnError(
+                f"{cells.source} has two columns named '{name}'. Rename one, or put replicates in rows."
+            )
+    for position in (i for i, name in enumerate(cells.header) if not name):
+        column = [row[position] for row in cells.rows]
+        is_counter = (
+            position == 0
+            and len(set(column)) == len(column)
+            and all(str(c).isdigit() for c in column)
+        )
+        for row in [] if is_counter else (i for i, cell in enumerate(column) if cell != ""):
+            fix = "Name the column. If commas are decimal marks here, separate the cells with semicolons."
+            raise cells.error(row, str(position + 1), f"{column[row]!r:.40} has no header. {fix}")
+    named = [i for i, name in enumerate(cells.header) if name]
+    return cells._replace(
+        header=[cells.header[i] for i in named],
+        rows=[[row[i] for i in named] for row in cells.rows],
+    )

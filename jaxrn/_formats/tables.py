@@ -1,0 +1,240 @@
+"""`read_data`: measurements as one tidy table, from a file, a DataFrame or a dict of columns."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from .._arrays import as_float, is_traced
+from .._errors import JaxrnError, listing, require_choice, suggestion
+from .cell_values import days_since_first, decimal_mark, is_date, is_missing, numbers
+from .cells import Cells, read_cells, tidy, time_rank
+
+TIME, EXPERIMENT = "time", "experiment"
+_LONG_NAMES = ("variable", "species", "observable", "name", "column", "series", "key")
+_LONG_VALUES = ("value", "measurement", "count", "amount", "concentration", "abundance")
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Measurements, sorted by experiment and then by time. A missing cell is NaN."""
+
+    times: Float[Any, " row"]
+    columns: dict[str, Float[Any, " row"]]
+    groups: Int[np.ndarray, " row"]  # each row's place in `experiments`
+    experiments: tuple[str, ...] = ()
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row for each row of data: `experiment` if there is one, `time`, then the rest."""
+        labels = {EXPERIMENT: np.array(self.experiments)[self.groups]} if self.experiments else {}
+        return pd.DataFrame(labels | {TIME: self.times} | self.columns)
+
+    @functools.cached_property
+    def _content(self) -> tuple[Any, ...]:
+        arrays = (self.times, self.groups, *self.columns.values())
+        return (self.experiments, tuple(self.columns), *(array.tobytes() for array in arrays))
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Data) and self._content == other._content
+
+    def __repr__(self) -> str:
+        return repr(self.to_pandas())
+
+
+def read_data(
+    source: Any,
+    *,
+    time: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Data:
+    """Read measurements from a CSV, TSV or xlsx file, a DataFrame or a dict of columns.
+
+    The table is wide (a column for each measured quantity) or long (columns `variable` and
+    `value`). The keywords settle what a file leaves ambiguous.
+
+    Args:
+        source: A path, a DataFrame or a mapping from column name to values.
+        time: The time column, if it is not named time, t, day, year or date.
+        decimal: The decimal mark, "." or ",".
+        encoding: The code page of a text file that is not Unicode.
+        sheet: The sheet of a workbook.
+    """
+    if isinstance(source, Data):
+        return source
+    if decimal is not None:
+        require_choice("decimal mark", decimal, ".,")
+    if isinstance(source, Mapping) and is_traced(list(source.values())):
+        return _traced(source, time)
+    in_memory = isinstance(source, (Mapping, pd.DataFrame))
+    cells = _from_columns(source) if in_memory else read_cells(source, encoding, sheet, time)
+    if not cells.rows:
+        raise JaxrnError(f"{cells.source} has no rows of data.")
+    return _tidy_table(cells, _time_column(cells, time), decimal)
+
+
+def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
+    if isinstance(source, pd.DataFrame):
+        source = source.reset_index(
+            [n for n in source.index.names if n is not None and n not in source.columns]
+        )
+    header = [tidy(str(name)) for name, _ in source.items()]
+    columns = [
+        np.asarray(values) if isinstance(values, jax.Array) else values
+        for _, values in source.items()
+    ]
+    lengths = {len(column) for column in columns if np.ndim(column)}
+    if (
+        len(lengths) != 1
+        or any(np.ndim(column) > 1 for column in columns)
+        or len(set(header)) < len(header)
+    ):
+        shapes = listing(
+            f"{name} {np.shape(column)}" for name, column in zip(header, columns, strict=True)
+        )
+        raise JaxrnError(
+            f"The data's columns must have distinct names and one length. They are: {shapes or 'none'}."
+        )
+    (length,) = lengths
+    filled = [column if np.ndim(column) else [column] * length for column in columns]
+    rows = [[tidy(cell) for cell in row] for row in zip(*filled, strict=True)]
+    return Cells("The data", header, rows, list(range(1, length + 1)))
+
+
+def _time_column(cells: Cells, chosen: str | None) -> int:
+    if chosen is not None:
+        if chosen not in cells.header:
+            raise JaxrnError(
+                f"{cells.source} has no column '{chosen}'. {suggestion(chosen, cells.header)}"
+            )
+        return cells.header.index(chosen)
+    ranks = {name: rank for name in cells.header if (rank := time_rank(name)) is not None}
+    best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+    if len(best) != 1:
+        cause = (
+            f"could take its time from any of {listing(best)}"
+            if best
+            else "has no column named time, t, day, year or date"
+        )
+        raise JaxrnError(
+            f"{cells.source} {cause}. Its columns are {listing(cells.header)}. Name one 'time', or give time=."
+        )
+    return cells.header.index(best[0])
+
+
+def _labels(cells: Cells, column: int) -> list[str]:
+    for row, line in enumerate(cells.rows):
+        if line[column] == "" or (not isinstance(line[column], str) and is_missing(line[column])):
+            raise cells.error(
+                row, cells.header[column], "the label is missing. Fill it in on every row."
+            )
+    column_cells = (line[column] for line in cells.rows)
+    return [
+        str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+        for cell in column_cells
+    ]
+
+
+def _long_columns(cells: Cells) -> tuple[int, int] | None:
+    """The columns of names and of values, if the table is long."""
+    folded = [name.casefold() for name in cells.header]
+    names, values = (
+        [i for i, name in enumerate(folded) if name in known]
+        for known in (_LONG_NAMES, _LONG_VALUES)
+    )
+    holds_words = names and all(
+        isinstance(line[names[0]], str) and not line[names[0]][:1].isdigit() for line in cells.rows
+    )
+    return (names[0], values[0]) if holds_words and len(names) == len(values) == 1 else None
+
+
+def _tidy_table(cells: Cells, time: int, decimal: str | None) -> Data:
+    experiment = next(
+        (i for i, name in enumerate(cells.header) if name.casefold() == EXPERIMENT), None
+    )
+    long = _long_columns(cells)
+    measured = [
+        i for i in range(len(cells.header)) if i not in (time, experiment, long and long[0])
+    ]
+    dated = any(is_date(line[time]) for line in cells.rows)
+    decimal = decimal or decimal_mark(cells, measured if dated else [time, *measured])
+    times = days_since_first(cells, time) if dated else numbers(cells, time, decimal)
+    columns = {cells.header[i]: numbers(cells, i, decimal) for i in measured}
+    if not columns:
+        raise JaxrnError(f"{cells.source} has times but no measured column.")
+    filled = np.any([~np.isnan(values) for values in columns.values()], axis=0)
+    for row in np.flatnonzero(np.isnan(times) & filled)[:1]:
+        raise cells.error(
+            row, cells.header[time], "the time is missing. Fill it in, or remove the row."
+        )
+    timed = np.flatnonzero(~np.isnan(times))
+    if not len(timed):
+        raise JaxrnError(f"{cells.source} has no rows of data.")
+    cells = cells._replace(
+        rows=[cells.rows[i] for i in timed], row_numbers=[cells.row_numbers[i] for i in timed]
+    )
+    frame = pd.DataFrame({name: values[timed] for name, values in columns.items()})
+    if TIME in frame:
+        raise JaxrnError(
+            f"{cells.source} has a column '{TIME}' that is not its time column. Rename it."
+        )
+    frame[TIME] = times[timed]
+    groups, experiments = (
+        (0, ()) if experiment is None else pd.factorize(np.array(_labels(cells, experiment)))
+    )
+    frame[EXPERIMENT] = groups
+    if long:
+        frame = _widened(frame, _labels(cells, long[0]), cells.header[long[1]], cells.source)
+    frame = frame.sort_values([EXPERIMENT, TIME], kind="stable")
+    times, groups = frame.pop(TIME).to_numpy(), frame.pop(EXPERIMENT).to_numpy()
+    return Data(
+        times,
+        {str(name): values.to_numpy() for name, values in frame.items()},
+        groups,
+        tuple(map(str, experiments)),
+    )
+
+
+def _widened(frame: pd.DataFrame, names: list[str], value: str, source: str) -> pd.DataFrame:
+    """A column for each name. The second value of a name at one time goes in a second row."""
+    values, keys = frame.pop(value).to_numpy(), list(frame.columns)
+    for name in set(names).intersection(keys):
+        raise JaxrnError(f"{source} has both a column and a variable named '{name}'. Rename one.")
+    place = frame.groupby(keys, sort=False, dropna=False).ngroup()
+    repeat = place.groupby([place, np.array(names)]).cumcount()
+    rows, _ = pd.factorize(place * len(frame) + repeat)
+    wide = frame.iloc[np.unique(rows, return_index=True)[1]].reset_index(drop=True)
+    codes, variables = pd.factorize(np.array(names))
+    table = np.full((len(wide), len(variables)), np.nan)
+    table[rows, codes] = values
+    return pd.concat([pd.DataFrame(table, columns=variables), wide], axis=1)
+
+
+def _traced(source: Mapping[str, Any], time: str | None) -> Data:
+    """Columns that are being traced, as when a likelihood is mapped over data sets."""
+    header = list(source)
+    if any(name.casefold() == EXPERIMENT for name in header):
+        raise JaxrnError(
+            "Traced columns cannot hold several experiments. Call read_data outside the transformation."
+        )
+    columns = {name: as_float(values, name) for name, values in source.items()}
+    times = columns.pop(header[_time_column(Cells("The data", header, [], []), time)])
+    if times.ndim != 1 or any(values.shape != times.shape for values in columns.values()):
+        raise JaxrnError("The data's columns must be one-dimensional and of one length.")
+    order = times.argsort()
+    pick = lambda values: jax.numpy.asarray(values)[order] if is_traced(order) else values[order]  # noqa: E731
+    return Data(
+        pick(times),
+        {name: pick(values) for name, values in columns.items()},
+        np.zeros(len(times), int),
+    )

@@ -1,0 +1,1 @@
+"""Inference: observations, likelihoods, priors and fitting."""

@@ -1,0 +1,114 @@
+"""ArviZ, in both of its major versions, and the plain-word warnings about a fit."""
+
+import importlib
+import importlib.util
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from .._errors import listing
+from .._status import ADVICE, Status
+from .modes import Mode
+
+
+def arviz(statistics_only: bool = False) -> Any:
+    """ArviZ 1 keeps its statistics in a package of their own, which loads much faster."""
+    if statistics_only and importlib.util.find_spec("arviz_stats"):
+        return importlib.import_module("arviz_stats.base").array_stats
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 on import
+        return importlib.import_module("arviz")
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    library = arviz()
+    return (
+        library.InferenceData(**groups)
+        if library.__version__.startswith("0.")
+        else xr.DataTree.from_dict(groups)
+    )
+
+
+def summarise(
+    samples: dict[str, Float[np.ndarray, "chain draw"]], from_chains: bool
+) -> pd.DataFrame:
+    library, rows = arviz(statistics_only=True), {}
+    for name, draws in samples.items():
+        low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
+        row = {
+            "mean": draws.mean(),
+            "sd": draws.std(ddof=min(1, draws.size - 1)),
+            "5%": low,
+            "50%": median,
+            "95%": high,
+        }
+        if from_chains:
+            row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+        if from_chains and draws.shape[1] >= 8 and np.ptp(draws) > 0:
+            halves = draws if len(draws) > 1 else draws[:, : draws.size // 2 * 2].reshape(2, -1)
+            row["ess_bulk"] = float(library.ess(draws, method="bulk"))
+            row["ess_tail"] = float(library.ess(draws, method="tail", prob=(0.05, 0.95)))
+            row["r_hat"] = float(library.rhat(halves))
+        rows[name] = row
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def sampler_warnings(
+    summary: pd.DataFrame, statistics: dict[str, np.ndarray], longest: int
+) -> list[str]:
+    messages, total = [], statistics["lp"].size
+    if diverged := int(np.sum(statistics.get("diverging", 0))):
+        messages.append(
+            f"{diverged} of {total} draws diverged, so the sampler may have missed part of the posterior. "
+            "Try target_accept=0.95, or narrower priors."
+        )
+    unmixed = summary[~(summary.r_hat <= 1.01)]
+    if len(unmixed):
+        messages.append(
+            f"The chains disagree about {listing(unmixed.index)} (R-hat up to {unmixed.r_hat.max():.3f}, above 1.01), "
+            "so do not trust this posterior yet. Raise warmup and draws, or fix values that the data cannot identify."
+        )
+    elif summary.ess_bulk.min() < 100:
+        messages.append(
+            f"The draws of {summary.ess_bulk.idxmin()} are worth only {summary.ess_bulk.min():.0f} independent ones. Raise draws."
+        )
+    if np.mean(statistics.get("n_steps", np.zeros(1)) >= longest) > 0.1:
+        messages.append(
+            "The sampler often hit its longest trajectory: the data may identify only a combination of values."
+        )
+    return messages
+
+
+def rival_warnings(
+    modes: list[Mode], zs: Float[np.ndarray, "draw fitted"], names: list[str]
+) -> list[str]:
+    """A mode that holds over 1% as much mass as the best, and that no draw came near."""
+    best, messages = modes[0], []
+    for mode in modes[1:]:
+        distances = np.linalg.norm(np.linalg.solve(mode.factor, (zs - mode.z).T), axis=0)
+        share = np.exp(mode.log_mass - best.log_mass)
+        if share > 0.01 and np.mean(distances < np.sqrt(len(names)) + 2) < share / 20:
+            apart = np.argsort(-np.abs(mode.z - best.z) / np.linalg.norm(best.factor, axis=1))[:4]
+            where = listing(
+                f"{names[i]} = {mode.values[i]:.4g} (not {best.values[i]:.4g})" for i in apart
+            )
+            messages.append(
+                f"The posterior has a rival mode at {where}, with about {share:.2g} times the mass of the one "
+                "reported. The draws leave it out. Use priors that exclude one, or data that tell them apart."
+            )
+    return messages
+
+
+def failure_warnings(status: np.ndarray) -> list[str]:
+    """`status` is that of solves at points scattered closely about the draws."""
+    failed = status[status != Status.OK]
+    if not len(failed):
+        return []
+    return [
+        f"The solve failed at {len(failed)} of {len(status)} points tried around the posterior, and the fit counts such "
+        f"values as impossible. Most often, {ADVICE[Status(np.bincount(failed).argmax())]}."
+    ]

@@ -1,0 +1,1 @@
+"""What a network is: expressions, statements, model text and kinetics."""

@@ -1,0 +1,196 @@
+"""Statements as model text, which parses back to the same statements, and as LaTeX."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .._arrays import Numeric, is_traced
+from .expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
+from .families import NOISES, PRIORS, Family
+from .grammar import NAME
+from .statements import EXACT, Channel, Observation, Prior
+from .structure import SIZE, START_TIME, Structure
+
+_BINDING = {
+    "or": 1,
+    "and": 2,
+    **dict.fromkeys(COMPARISONS, 3),
+    "+": 4,
+    "-": 4,
+    "*": 5,
+    "/": 5,
+    "neg": 6,
+    "^": 7,
+}
+_ATOM = 8
+
+
+def _binding(node: Expression) -> int:
+    if isinstance(node, Call):
+        return _BINDING.get(str(node.operation), _ATOM)
+    return _BINDING["neg"] if isinstance(node, Number) and np.signbit(node.value) else _ATOM
+
+
+def _needs_brackets(parent: Call, position: int) -> bool:
+    outer, inner = _binding(parent), _binding(parent.arguments[position])
+    leans_left = position == 0 and parent.operation not in ("^", "neg", *COMPARISONS)
+    return outer != _ATOM and (inner < outer or (inner == outer and not leans_left))
+
+
+def _operation_name(node: Call) -> str:
+    operation = node.operation
+    return (
+        operation
+        if isinstance(operation, str)
+        else f"<{getattr(operation, '__name__', 'function')}>"
+    )
+
+
+def number_text(value: Numeric) -> str:
+    if is_traced(value) or np.ndim(value):
+        return f"<{'traced' if is_traced(value) else f'{np.size(value)} values'}>"
+    return "(0 / 0)" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+
+
+def expression_text(node: Expression) -> str:
+    if isinstance(node, Number):
+        return number_text(node.value)
+    if isinstance(node, Name):
+        return node.name
+    parts = [expression_text(argument) for argument in node.arguments]
+    parts = [f"({part})" if _needs_brackets(node, i) else part for i, part in enumerate(parts)]
+    if _binding(node) == _ATOM:
+        return f"{_operation_name(node)}({', '.join(parts)})"
+    if node.operation == "neg":
+        return f"-{parts[0]}"
+    return ("^" if node.operation == "^" else f" {node.operation} ").join(parts)
+
+
+def _side_text(terms: Iterable[tuple[str, Expression]]) -> str:
+    def term(species: str, coefficient: Expression) -> str:
+        text = expression_text(coefficient)
+        factor = text if re.fullmatch(r"[0-9.]+", text) else f"({text})"
+        return species if coefficient == ONE else f"{factor} {species}"
+
+    return " + ".join(term(*pair) for pair in terms) or "0"
+
+
+def channel_text(channel: Channel) -> str:
+    left = _side_text((species, Number(count)) for species, count in channel.reactants)
+    law = expression_text(channel.law)
+    label = f"{channel.name}: " if channel.name else ""
+    return f"{label}{left} -> {_side_text(channel.products)} @ {law if channel.mass_action else f'rate({law})'}"
+
+
+def _distribution_text(statement: Prior | Observation, families: Mapping[str, Family]) -> str:
+    arguments = []
+    for keyword, expression in zip(
+        families[statement.family].arguments, statement.expressions, strict=True
+    ):
+        is_bound = statement.family.startswith("Truncated") and keyword in ("low", "high")
+        if not (is_bound and isinstance(expression, Number) and np.isinf(expression.value)):
+            arguments.append(f"{keyword}=" * is_bound + expression_text(expression))
+    return f"{statement.family}({', '.join(arguments)})"
+
+
+def _prior_text(prior: Prior) -> str:
+    if prior.distribution is not None:
+        return f"# {prior.name} has a NumPyro prior, {prior.family}, that model text cannot name."
+    return f"{prior.name} ~ {_distribution_text(prior, PRIORS)}"
+
+
+def observation_text(observation: Observation) -> str:
+    name = observation.name
+    column = name if re.fullmatch(NAME, name) else '"' + name.replace('"', '""') + '"'
+    if observation.family == EXACT:
+        return f"observe {column} = {expression_text(observation.expressions[0])}"
+    return f"observe {column} ~ {_distribution_text(observation, NOISES)}"
+
+
+def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
+    values = {name: number_text(number) for name, number in numbers.items()}
+    values |= {value.name: expression_text(value.expression) for value in structure.derived}
+    with_priors = {prior.name for prior in structure.priors}
+    unusual = [
+        n
+        for n, default in ((SIZE, "1"), (START_TIME, "0"))
+        if values[n] != default or n in with_priors
+    ]
+    lines = [
+        *(f"{name} = {values[name]}" for name in unusual),
+        *(f"let {let.name} = {expression_text(let.expression)}" for let in structure.lets),
+        *map(channel_text, structure.channels),
+        *(f"{name} = {values[name]}" for name in (*structure.parameters, *structure.species)),
+        *map(_prior_text, structure.priors),
+        *map(observation_text, structure.observations),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+_GREEK = frozenset(
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi omega".split()
+)
+_LATEX_SYMBOLS = {
+    "*": r"\,",
+    "<=": r"\le",
+    ">=": r"\ge",
+    "==": "=",
+    "!=": r"\ne",
+    "and": r"\land",
+    "or": r"\lor",
+}
+
+
+def _name_latex(name: str) -> str:
+    if name in _GREEK:
+        return rf"{{\{name}}}"
+    escaped = re.sub(r"[^\w\[\]]", "", name).replace("_", r"\_")
+    return escaped if len(name) == 1 else rf"\mathrm{{{escaped}}}"
+
+
+def _latex(node: Expression) -> str:
+    if isinstance(node, Number):
+        return re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", f"{node.value:g}")
+    if isinstance(node, Name):
+        return _name_latex(node.name)
+    bare = [_latex(argument) for argument in node.arguments]
+    parts = [rf"\left({p}\right)" if _needs_brackets(node, i) else p for i, p in enumerate(bare)]
+    operation = _operation_name(node)
+    if operation == "/":
+        return rf"\frac{{{bare[0]}}}{{{bare[1]}}}"
+    if operation == "^":
+        return f"{{{parts[0]}}}^{{{bare[1]}}}"
+    if operation == "neg":
+        return f"-{parts[0]}"
+    if _binding(node) == _ATOM:
+        return rf"{_name_latex(operation)}\left({', '.join(parts)}\right)"
+    return f" {_LATEX_SYMBOLS.get(operation, operation)} ".join(parts)
+
+
+def rate_expression(channel: Channel) -> Expression:
+    """The whole macroscopic rate of a reaction."""
+    if not channel.mass_action:
+        return channel.law
+    factors = [
+        Name(s) if n == 1 else call("^", Name(s), Number(n)) for s, n in channel.reactants if n
+    ]
+    return call("*", *([] if channel.law == ONE and factors else [channel.law]), *factors)
+
+
+def equations_latex(structure: Structure) -> str:
+    terms = [""] * len(structure.species)
+    for channel, change in zip(structure.channels, structure.changes, strict=True):
+        rate = rate_expression(channel)
+        factors = rate.arguments if isinstance(rate, Call) and rate.operation == "*" else (rate,)
+        for index, amount in change.items():
+            loses = isinstance(amount, Number) and amount.value < 0
+            amount = call("neg", amount) if loses else amount
+            product = Call("*", factors if amount == ONE else (amount, *factors))
+            terms[index] += (" - " if loses else " + ") + _latex(product)
+    rows = [
+        rf"\frac{{d{_name_latex(name)}}}{{dt}} &= {total.removeprefix(' + ') or 0}"
+        for name, total in zip(structure.species, terms, strict=True)
+    ]
+    rows += [f"{_name_latex(let.name)} &= {_latex(let.expression)}" for let in structure.lets]
+    return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"

@@ -1,0 +1,117 @@
+"""The static half of a network: everything but the numbers that can be replaced."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+from .._arrays import Numeric
+from .expression import TIME, ZERO, Expression, Number, call, names_in
+from .operations import evaluate
+from .statements import Channel, Let, Observation, Prior, Value
+
+SIZE, START_TIME = "size", "t0"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`derived`, `lets` and `priors` are ordered so that each uses only those before it."""
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    channels: tuple[Channel, ...]
+    derived: tuple[Value, ...]
+    lets: tuple[Let, ...]
+    priors: tuple[Prior, ...]
+    observations: tuple[Observation, ...]
+
+    # JAX hashes the structure on every call of a jitted function.
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, field.name) for field in fields(self)))
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out cached values: a string's hash differs between processes."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def settable(self) -> tuple[str, ...]:
+        return (*self.parameters, *self.species, SIZE, START_TIME)
+
+    @cached_property
+    def leaves(self) -> tuple[str, ...]:
+        derived = {value.name for value in self.derived}
+        return tuple(name for name in self.settable if name not in derived)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.species)}
+
+    @cached_property
+    def changes(self) -> tuple[dict[int, Expression], ...]:
+        """For each reaction, the net change of each species that it changes."""
+        return tuple(self._net_change(channel) for channel in self.channels)
+
+    def _net_change(self, channel: Channel) -> dict[int, Expression]:
+        change = dict(channel.products)
+        for species, used in channel.reactants:
+            made = change.get(species, ZERO)
+            is_fixed = isinstance(made, Number)
+            change[species] = (
+                Number(made.value - used) if is_fixed else call("-", made, Number(used))
+            )
+        return {self.index[species]: net for species, net in change.items() if net != ZERO}
+
+    @cached_property
+    def _let_inputs(self) -> dict[str, frozenset[str]]:
+        inputs: dict[str, frozenset[str]] = {}
+        for let in self.lets:
+            direct = names_in(let.expression)
+            inputs[let.name] = frozenset(direct).union(*(inputs.get(n, ()) for n in direct))
+        return inputs
+
+    def inputs(self, *expressions: Expression) -> frozenset[str]:
+        """Every name that the expressions use, directly or through a `let`."""
+        direct = names_in(*expressions)
+        return frozenset(direct).union(*(self._let_inputs.get(name, ()) for name in direct))
+
+    def uses_state(self, *expressions: Expression) -> bool:
+        return not self.inputs(*expressions).isdisjoint(self.index)
+
+    def is_constant(self, *expressions: Expression) -> bool:
+        return not self.uses_state(*expressions) and TIME not in self.inputs(*expressions)
+
+    def with_sources(self, names: Iterable[str]) -> set[str]:
+        """These names, and all that their values are derived from."""
+        found = set(names)
+        for value in reversed(self.derived):
+            if value.name in found:
+                found |= self.inputs(value.expression)
+        return found
+
+    @cached_property
+    def kinetic_inputs(self) -> frozenset[str]:
+        return self.inputs(*(e for channel in self.channels for e in channel.expressions))
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return TIME in self.kinetic_inputs
+
+    def resolve(self, leaves: Mapping[str, Numeric]) -> dict[str, Numeric]:
+        """The value of every parameter, every start, `size` and `t0`."""
+        values = dict(leaves)
+        for value in self.derived:
+            values[value.name] = evaluate(value.expression, values)
+        return values
+
+    def scope(
+        self, constants: Mapping[str, Numeric], t: Numeric, state: Iterable[Numeric]
+    ) -> dict[str, Numeric]:
+        """What names mean at one time and state. A `let` whose inputs are absent is left out."""
+        scope = {**constants, **dict(zip(self.species, state, strict=True)), TIME: t}
+        for let in self.lets:
+            if all(name in scope for name in names_in(let.expression)):
+                scope[let.name] = evaluate(let.expression, scope, self.index)
+        return scope

@@ -1,0 +1,75 @@
+"""Where a rate jumps in time, so that solvers can stop there and never step across."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+from .expression import COMPARISONS, TIME, Call, Expression, Name, call, rewrite, substitute, walk
+from .structure import Structure
+
+# Stands for t inside a switch's condition. Solvers hold it in the middle of the current
+# interval, so that a rate is smooth up to both ends.
+SWITCH_TIME = "switch time"
+_JUMPS = (*COMPARISONS, "floor", "ceil", "round", "sign", "mod")
+
+
+class Switches(NamedTuple):
+    structure: Structure  # with SWITCH_TIME in place of t in each switch
+    gaps: tuple[Expression, ...]  # each is linear in t, and zero at a switch
+    others: tuple[Expression, ...]  # jumps whose times are not known in advance
+
+
+def _is_linear_in_time(node: Expression, structure: Structure) -> bool:
+    if not isinstance(node, Call) or structure.is_constant(node):
+        return True
+    varying = [a for a in node.arguments if not structure.is_constant(a)]
+    is_linear = (
+        node.operation in ("+", "-", "neg")
+        or (node.operation == "*" and len(varying) == 1)
+        or (node.operation == "/" and structure.is_constant(node.arguments[1]))
+    )
+    return is_linear and all(_is_linear_in_time(a, structure) for a in varying)
+
+
+@functools.lru_cache(maxsize=64)
+def switches(structure: Structure) -> Switches:
+    clocks: dict[str, Expression] = {}
+    gaps: dict[Expression, None] = {}
+
+    def freeze(node: Expression) -> Expression | None:
+        if not isinstance(node, Call) or node.operation not in COMPARISONS:
+            return None
+        if structure.is_constant(node) or structure.uses_state(node):
+            return None
+        gap = substitute(call("-", *node.arguments), clocks)
+        if not structure.inputs(gap).isdisjoint(curved) or not _is_linear_in_time(gap, structure):
+            return None
+        gaps[gap] = None
+        return substitute(substitute(node, clocks), {TIME: Name(SWITCH_TIME)})
+
+    curved: set[str] = set()
+    lets = []
+    for let in structure.lets:
+        if let.name in structure.kinetic_inputs and not structure.is_constant(let.expression):
+            inlined = substitute(let.expression, clocks)
+            is_clock = not structure.uses_state(inlined) and structure.inputs(inlined).isdisjoint(
+                curved
+            )
+            if (
+                is_clock
+                and _is_linear_in_time(inlined, structure)
+                and sum(1 for _ in walk(inlined)) < 100
+            ):
+                clocks[let.name] = inlined
+            else:
+                curved.add(let.name)
+            let = replace(let, expression=rewrite(let.expression, freeze))
+        lets.append(let)
+    channels = tuple(replace(c, law=rewrite(c.law, freeze)) for c in structure.channels)
+    frozen = replace(structure, lets=tuple(lets), channels=channels)
+    laws = [c.law for c in channels] + [
+        let.expression for let in lets if let.name in frozen.kinetic_inputs
+    ]
+    jumps = [n for n in walk(*laws) if isinstance(n, Call) and n.operation in _JUMPS]
+    others = [n for n in jumps if not frozen.is_constant(n)]
+    return Switches(frozen, tuple(gaps), tuple(dict.fromkeys(others)))

@@ -1,0 +1,85 @@
+"""Checks on a network's numbers, made in NumPy before anything compiles."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._arrays import Numeric, is_traced
+from .._errors import JaxrnError
+from .expression import Call, Expression, Name, walk
+from .families import NOISES, argument_fault
+from .operations import evaluate
+from .printing import channel_text, observation_text
+from .statements import EXACT
+from .structure import SIZE, START_TIME, Structure
+
+# A start such as 0.3 - 0.1 - 0.2 is below zero only by rounding.
+ROUNDING = 1e-12
+
+
+def _is_net_rate(structure: Structure, law: Expression) -> bool:
+    """Whether a law holds a difference, as the net rate of a reversible reaction does."""
+    used = structure.inputs(law)
+    lets = [let.expression for let in structure.lets if let.name in used]
+    return any(
+        isinstance(n, Call) and (n.operation == "-" or callable(n.operation))
+        for n in walk(law, *lets)
+    )
+
+
+def check_values(structure: Structure, values: Mapping[str, Numeric]) -> None:
+    """Raise on a value that no method can use. Traced values are judged later, by a status."""
+    known = {name: np.asarray(value) for name, value in values.items() if not is_traced(value)}
+    for name, value in known.items():
+        if np.any(np.isnan(value)) or (
+            np.any(np.isinf(value)) and name not in structure.parameters
+        ):
+            raise JaxrnError(f"{name} is {value}, but must be a finite number.")
+    if np.any(known.get(SIZE, 1) <= 0):
+        raise JaxrnError(f"size is {np.min(known[SIZE]):g}, but must be positive.")
+    starts = {name: known[name] for name in structure.species if name in known}
+    largest = max((np.max(np.abs(start)) for start in starts.values()), default=0.0)
+    derived = {value.name for value in structure.derived}
+    for name, start in starts.items():
+        if np.any(start < (-ROUNDING * largest if name in derived else 0)):
+            raise JaxrnError(
+                f"{name} starts at {np.min(start):g}, but an amount cannot be negative."
+            )
+    if len(known) == len(values):
+        scope = structure.scope(
+            known, known[START_TIME], [np.maximum(s, 0) for s in starts.values()]
+        )
+        _check_reactions(structure, scope)
+        _check_observations(structure, scope)
+
+
+def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None:
+    for channel in structure.channels:
+        law, *coefficients = (evaluate(e, scope, structure.index) for e in channel.expressions)
+        if is_traced(law):  # a Python rate law, called inside a transformation
+            continue
+        fault = None
+        if not np.all(np.isfinite(law)):
+            fault = "is not a finite number at the start. Look for a division by zero"
+        elif np.any(law < 0) and (
+            structure.is_constant(channel.law) or not _is_net_rate(structure, channel.law)
+        ):
+            named = f"{channel.law.name} = " if isinstance(channel.law, Name) else ""
+            fault = f"is negative ({named}{np.min(law):g}). For the other direction, write another reaction"
+        if fault:
+            raise channel.error(f"The rate of '{channel_text(channel)}' {fault}.")
+        if not all(np.all((0 <= c) & (c < np.inf)) for c in coefficients):
+            raise channel.error(
+                f"A coefficient of '{channel_text(channel)}' is negative or not finite."
+            )
+
+
+def _check_observations(structure: Structure, scope: Mapping[str, Numeric]) -> None:
+    for observation in structure.observations:
+        if observation.family == EXACT:
+            continue
+        family = NOISES[observation.family]
+        pairs = zip(family.arguments, observation.expressions, strict=True)
+        fixed = {name: evaluate(e, scope) for name, e in pairs if structure.is_constant(e)}
+        if fault := argument_fault(family, fixed):
+            raise observation.error(f"'{observation_text(observation)}' is not valid: {fault}.")

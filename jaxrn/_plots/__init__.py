@@ -1,0 +1,1 @@
+"""Figures. Imported only when something is drawn."""

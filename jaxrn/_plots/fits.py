@@ -1,0 +1,69 @@
+"""The plot of a fit: data over credible and prediction bands."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import JaxrnError, suggestion
+from .._inference.noise import NOISE
+from .._inference.result import Fit, noise_arguments
+from .style import band, colour, grid, plain
+
+_MOST_EXPERIMENTS = 6
+
+
+def plot_fit(fit: Fit, experiment: str | None) -> Any:
+    net, panel, labels = fit._laid_out
+    if experiment is not None and str(experiment) not in labels:
+        raise JaxrnError(
+            f"The data have no experiment '{experiment}'. {suggestion(str(experiment), labels)}"
+        )
+    # Experiments under the same conditions share one prediction, and so one row of panels.
+    rows: dict[tuple[float, ...], list[int]] = {}
+    for e in (
+        e for e, label in enumerate(labels) if experiment is None or label == str(experiment)
+    ):
+        rows.setdefault(tuple(values[e] for values in panel.conditions.values()), []).append(e)
+    shown, width = list(rows.values())[:_MOST_EXPERIMENTS], len(panel.observations)
+    figure, axes = grid(len(shown) * width, width if len(shown) > 1 else 2, (5.2, 3.4))
+    for row, members in enumerate(shown):
+        first = members[0]
+        t0 = panel.conditions["t0"][first] if "t0" in panel.conditions else net.t0
+        ts = np.linspace(t0, panel.times[members].max(), 161)
+        run = fit.predict(ts, experiment=labels[first])
+        for c, observation in enumerate(panel.observations):
+            ax, (family, arguments) = axes[row * width + c], noise_arguments(run)[observation.name]
+            centre = NOISE[family].centre(*arguments)
+            band(
+                ax,
+                ts,
+                run.observed[observation.name],
+                0.9,
+                color=colour(c),
+                alpha=0.18,
+                label="90% of new data",
+            )
+            band(ax, ts, centre, 0.9, color=colour(c), alpha=0.4, label="90% credible")
+            ax.plot(ts, np.median(centre, axis=0), color=colour(c), label="median")
+            points = panel.times[members].ravel(), panel.values[members, :, c].ravel()
+            ax.plot(
+                *points, "o", color="black", markersize=4 if len(members) == 1 else 2, label="data"
+            )
+            ax.set(
+                xlabel="time",
+                ylabel=plain(observation.name),
+                title=plain(labels[first]) if len(members) == 1 else "",
+            )
+            ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
+    if len(rows) > len(shown):
+        figure.suptitle(
+            f"The first {len(shown)} of {len(rows)} conditions; choose another with experiment="
+        )
+    return figure

@@ -1,0 +1,50 @@
+"""The only place that touches JAX's configuration.
+
+`configure` runs on import of jaxrn. It imports no JAX and creates no array, so that the backend
+has not started when the user's own configuration runs. `JAXRN_CONFIGURE=0` turns it off.
+"""
+
+import os
+import sys
+
+from ._errors import JaxrnError
+
+# Without this, XLA's CPU runtime dispatches each operation of a loop body separately.
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+
+
+def _switched_off() -> bool:
+    return os.environ.get("JAXRN_CONFIGURE", "").lower() in ("0", "false", "no", "off")
+
+
+def configure() -> None:
+    if _switched_off():
+        return
+    if "JAX_ENABLE_X64" not in os.environ:
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update("jax_enable_x64", True)
+        else:
+            os.environ["JAX_ENABLE_X64"] = "1"
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _LOOP_OPTION not in flags:
+        ours = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=100000000"
+        joined = flags.replace(_EXTRA_OPTIONS, ours + ",", 1)
+        os.environ["XLA_FLAGS"] = joined if _EXTRA_OPTIONS in flags else f"{flags} {ours}".strip()
+
+
+def require_float64() -> None:
+    import jax
+
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
+        raise JaxrnError(
+            "jaxrn needs float64, which is off. Unset JAX_ENABLE_X64 and JAXRN_CONFIGURE, "
+            "or call jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def cores() -> int:
+    """How many CPU cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

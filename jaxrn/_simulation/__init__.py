@@ -1,0 +1,1 @@
+"""Simulation: one file for each method, and one ensemble driver for them all."""

@@ -1,0 +1,30 @@
+"""How a computation ended. Kernels return these codes, and eager calls turn them into errors."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    OK = 0
+    TOO_MANY_STEPS = 1
+    BLEW_UP = 2
+    INVALID_VALUE = 3
+    NEGATIVE_RATE = 4
+
+
+ADVICE = {
+    Status.TOO_MANY_STEPS: (
+        "it ran out of steps. Raise max_steps or rtol in jaxrn.ODE(...), keep the default solver, "
+        "which handles stiffness, or look for a rate that switches back and forth"
+    ),
+    Status.BLEW_UP: (
+        "the solution blows up, or a rate stops being a number. Shorten the times, or look for "
+        "unchecked growth, a division by zero or the logarithm of a negative number"
+    ),
+    Status.INVALID_VALUE: (
+        "a rate constant, start, size or noise parameter is out of range, or the times are out "
+        "of order. Check the values and the priors' ranges"
+    ),
+    Status.NEGATIVE_RATE: (
+        "a rate became negative, so the noise is undefined. Write a reversible law as two reactions"
+    ),
+}
