@@ -25,7 +25,7 @@ _EXPORTS = {
 }
 _NAMESPACES = ("models",)
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted([*_HOMES, *_NAMESPACES])  # noqa: PLE0605
+__all__ = sorted([*_HOMES, *_NAMESPACES])
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -1,6 +1,7 @@
 """Array helpers that work on concrete and traced values alike."""
 
 import secrets
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -73,3 +74,14 @@ def key_words(key: Seed) -> UInt32[Any, " 2"]:
 def seed_of(words: UInt32[Any, " 2"]) -> int:
     """The integer that `key_words` turns into these words."""
     return int(words[0]) * 2**32 + int(words[1])
+
+
+def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
+    """`jax.vmap` of an adaptive solve, run in the way that suits the platform.
+
+    On a CPU one solve is a single tight loop, while a batch waits for its slowest member and falls
+    out of the cache. So there the members run in turn, which is faster and linear in their number.
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda member: function(*member), batches)
+    return jax.vmap(function)(*batches)

@@ -4,8 +4,11 @@
 has not started when the user's own configuration runs. `JAXRN_CONFIGURE=0` turns it off.
 """
 
+import functools
 import os
 import sys
+from collections.abc import Callable
+from typing import Any
 
 from ._errors import JaxrnError
 
@@ -48,3 +51,19 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+# A fit spends most of its time compiling, and its scalar loops gain little from more passes.
+QUICK_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def tuned_jit(function: Callable[..., Any], static: int = 0, **cpu_options: Any) -> Any:
+    """`jax.jit` with `static` leading static arguments, and compiler options for the CPU alone.
+
+    JAX takes such options only outside all other transformations.
+    """
+    import jax
+
+    options = cpu_options if jax.default_backend() == "cpu" else None
+    return jax.jit(function, static_argnums=range(static), compiler_options=options or None)

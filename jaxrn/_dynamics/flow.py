@@ -29,7 +29,7 @@ class Flow(NamedTuple):
     """y' = field(kinetics, t, y, extra). At each requested time, `visit` may restart y."""
 
     start: Callable[[Kinetics, PyTree], Array]
-    field: Callable[[Kinetics, Array, Array, PyTree], Array]
+    field: Callable[[Kinetics, Array, Array, PyTree], Array | list[Array]]
     visit: Callable[[Kinetics, Array, Array, Array, PyTree], tuple[Array, PyTree]] = _record
     magnitude: Callable[[Array], Array] = jnp.abs
 
@@ -62,10 +62,11 @@ def _system(flow: Flow, intervals: int, caveat: str | None) -> System:
         left, right = args.ends(i)
         return right - left
 
-    def field(i: Array, s: Array, y: Array, args: _Arguments) -> Array:
+    def field(i: Array, s: Array, y: Array, args: _Arguments) -> PyTree:
         left, right = args.ends(i)
         kinetics = args.kinetics.holding(jax.lax.stop_gradient((left + right) / 2))
-        return (right - left) * flow.field(kinetics, left + s * (right - left), y, args.extra)
+        slopes = flow.field(kinetics, left + s * (right - left), y, args.extra)
+        return jax.tree.map(lambda slope: (right - left) * slope, slopes)
 
     def visit(i: Array, y: Array, args: _Arguments) -> tuple[Array, PyTree]:
         row, times = args.source(i), len(args.ts)

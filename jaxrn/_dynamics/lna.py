@@ -21,6 +21,9 @@ from .settings import ODE, checked_settings
 from .stepping import Report
 from .tangents import push
 
+# Up to this many free species, scalar equations run several times faster than matrices.
+_UNROLLED_RANK = 4
+
 
 def feasible(x: Float[Array, "... species"]) -> Float[Array, "... species"]:
     """The nearest state with no negative amount. Unlike `maximum`, its slope at zero is one."""
@@ -61,10 +64,10 @@ class MomentEquations:
     def start(self, kinetics: Kinetics, _: Any) -> Float[Array, " component"]:
         return jnp.concatenate([kinetics.start, jnp.zeros(len(self.rows))])
 
-    def field(
-        self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: Any
-    ) -> Float[Array, " component"]:
+    def field(self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: Any) -> Any:
         """A filter can push a mean below zero. There, F is extended linearly and D held."""
+        if len(self.free) <= _UNROLLED_RANK:
+            return self._unrolled_field(kinetics, t, list(y))
         mean, v = self.unpack(y)
         x = feasible(mean)
         drift, jacobian = push(lambda x: kinetics.drift(t, x), (x,), (np.eye(self.species),))
@@ -73,6 +76,32 @@ class MomentEquations:
         noise = matmul(changes[self.rows] * changes[self.columns], kinetics.rates(t, x))
         packed = self.pack(drift + matmul(jacobian, mean - x), spread + spread.T)
         return packed + jnp.concatenate([jnp.zeros(self.species), noise])
+
+    def _unrolled_field(self, kinetics: Kinetics, t: Array, y: list[Array]) -> list[Array]:
+        """The same equations in scalars, so that XLA sees no gathers and no zeros."""
+        mean, v = y[: self.species], [[y[self.species + k] for k in row] for row in self.square]
+        x = [feasible(amount) for amount in mean]
+        rates, slope = jax.linearize(lambda x: list(map(jnp.asarray, kinetics.rate_terms(t, x))), x)
+
+        def times_jacobian(direction: list[Any]) -> list[Array]:
+            return kinetics.net_change(slope([jnp.asarray(d, float) for d in direction]))
+
+        in_full = [
+            [sum(w * c for w, c in zip(row, column, strict=True) if w) for row in self.link]
+            for column in v
+        ]
+        spread = [times_jacobian(column) for column in in_full]
+        beyond = times_jacobian([m - a for m, a in zip(mean, x, strict=True)])
+        slopes = [f + b for f, b in zip(kinetics.net_change(rates), beyond, strict=True)]
+        for row, column in zip(self.rows, self.columns, strict=True):
+            i, k = self.free[row], self.free[column]
+            noise = (
+                c[i] * c[k] * r
+                for c, r in zip(kinetics.changes(), rates, strict=True)
+                if i in c and k in c
+            )
+            slopes.append(sum(noise, spread[column][i] + spread[row][k]))
+        return slopes
 
     def magnitude(self, y: Float[Array, " component"]) -> Float[Array, " component"]:
         """A covariance's error counts against the two standard deviations, as it may cross zero."""

@@ -13,7 +13,7 @@ from .settings import ODE
 from .stepping import Report
 
 RATE_EQUATIONS = Flow(
-    lambda kinetics, _: kinetics.start, lambda kinetics, t, x, _: kinetics.drift(t, x)
+    lambda kinetics, _: kinetics.start, lambda kinetics, t, x, _: kinetics.drift_terms(t, x)
 )
 
 

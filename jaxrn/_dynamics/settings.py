@@ -42,7 +42,7 @@ class ODE:
             )
 
 
-def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:  # noqa: B008
+def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:
     if ode is not None and not isinstance(ode, ODE):
         raise JaxrnError(f"ode must be jaxrn.ODE(...); got {ode!r:.80}.")
     return ode or default

@@ -20,7 +20,8 @@ class System(NamedTuple):
     """An ODE over consecutive intervals, each rescaled to 0 <= s <= 1.
 
     The functions close over no traced value: all such values come in through `args`. The state is
-    a vector, or that vector nested `depth` times with its sensitivities.
+    a vector, or that vector nested `depth` times with its sensitivities. `field` may return a list
+    of scalars in place of a vector.
     """
 
     intervals: int
@@ -45,6 +46,7 @@ class _Progress(NamedTuple):
     y: PyTree
     step: Float[Array, ""]  # in time, so that it carries over between intervals
     peak: Float[Array, " component"]
+    unborn: Bool[Array, " component"]  # zero at the start, so with no scale of its own
     steps: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -78,7 +80,12 @@ def _cross(
     system: System, ode: ODE, solver: Any, budget: int, i: Array, args: PyTree, at: _Progress
 ) -> _Progress:
     """Step to the end of interval `i`."""
-    term = diffrax.ODETerm(lambda s, y, _: system.field(i, s, y, args))
+
+    def field(s: Array, y: PyTree, _: None) -> PyTree:
+        # Stacking after the sensitivities are taken leaves their direction last, where it vectorises.
+        return jax.tree.map(lambda _, rows: jnp.asarray(rows), y, system.field(i, s, y, args))
+
+    term = diffrax.ODETerm(field)
     span, exponent = system.span(i, args), -1 / solver.error_order(term)
 
     def attempt(carry: tuple[Array, Any, _Progress]) -> tuple[Array, Any, _Progress]:
@@ -92,7 +99,9 @@ def _cross(
         # noise in a vanished species causes, and when they collapse at a kink.
         largest = jnp.where(jnp.max(now.peak) > 0, jnp.max(now.peak), 1.0)
         floor = jnp.where(now.steps > 2000 + 10 * i, _ROUNDING * now.peak, 0.0)
-        floor += largest * jnp.where(s1 - s < 1e-10 * s, 1e-12, 1e-28)
+        floor += jnp.where(
+            s1 - s < 1e-10 * s, 1e-12 * largest, 1e-28 * jnp.where(now.unborn, largest, now.peak)
+        )
         ratio = _error_ratio(ode, size, floor, now.y, y1, error)
         ratio = jnp.where(jnp.isnan(ratio) | (result != diffrax.RESULTS.successful), jnp.inf, ratio)
         accepted = ratio <= 1
@@ -106,7 +115,11 @@ def _cross(
         )
         new, old = (s1, memory1, y1, jnp.maximum(now.peak, size)), (s, memory, now.y, now.peak)
         s, memory, y, peak = select(accepted, new, old)
-        return s, memory, _Progress(y, step, peak, now.steps + 1, status.astype(jnp.int32))
+        return (
+            s,
+            memory,
+            _Progress(y, step, peak, now.unborn, now.steps + 1, status.astype(jnp.int32)),
+        )
 
     zero = jnp.zeros(())
     first = at._replace(step=jnp.where(at.step > 0, at.step, 0.1 * span))
@@ -125,10 +138,12 @@ def _march(
         return at._replace(y=y), (output, at.status == Status.OK)
 
     y0 = system.start(args)
+    size = system.magnitude(_vector(y0))
     first = _Progress(
         y0,
         jnp.zeros(()),
-        system.magnitude(_vector(y0)),
+        size,
+        size == 0,
         jnp.zeros((), int),
         jnp.zeros((), jnp.int32),
     )

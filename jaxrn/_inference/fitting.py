@@ -138,7 +138,7 @@ def fit(
         with progress_bar(ROUNDS, "Finding the mode", "step", progress) as bar:
             ahead = lambda target: compiling.append(
                 pool.submit(nuts.compile_sampler, settings, target)
-            )  # noqa: E731
+            )
             evaluate, modes = _search(
                 Target(net, panel, chosen), starts, rng, pool, ahead, bar.update
             )
@@ -174,4 +174,6 @@ def fit(
         panel,
         labels,
     )
-    return Fit(net, data, likelihood, method, seed_of(words), tuple(messages), groups, chosen.ode)
+    used = evaluate.target.likelihood.ode
+    predicting = dataclasses.replace(used, max_steps=max(chosen.ode.max_steps, ODE.max_steps))
+    return Fit(net, data, likelihood, method, seed_of(words), tuple(messages), groups, predicting)

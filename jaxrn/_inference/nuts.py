@@ -4,7 +4,6 @@ Chains advance in short stretches, so the bar moves and Ctrl-C is prompt. Where 
 has no effect on the draws.
 """
 
-import functools
 import threading
 import time
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from .._dynamics.stepping import select
-from .._runtime import cores
+from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .._threads import in_threads
 from .modes import Mode
 from .target import Evaluator, Target
@@ -76,7 +75,6 @@ def _statistics(state: HMCState) -> dict[str, Array]:
     }
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _advance(
     settings: Settings, target: Target, chain: _Chain, state: HMCState, count: Int[Array, ""]
 ) -> tuple[HMCState, dict[str, Array]]:
@@ -111,7 +109,7 @@ def _blank(settings: Settings, target: Target) -> tuple[_Chain, HMCState]:
 def compile_sampler(settings: Settings, target: Target) -> HMCState:
     """Compile ahead, while the mode is still being sought. Returns a chain's blank state."""
     chain, state = _blank(settings, target)
-    _advance(settings, target, *jax.device_put((chain, state)), 0)
+    tuned_jit(_advance, 1, **QUICK_COMPILE)(settings, target, *jax.device_put((chain, state)), 0)
     return state
 
 
@@ -136,14 +134,14 @@ def sample(
     tick: Callable[[int], object],
 ) -> tuple[Float[np.ndarray, "chain draw fitted"], dict[str, np.ndarray]]:
     """The unconstrained draws after warm-up, and the sampler's statistics for each."""
-    chains, draws = shape
+    (chains, draws), advance = shape, tuned_jit(_advance, 1, **QUICK_COMPILE)
 
     def one(chain: _Chain, stop: threading.Event) -> dict[str, np.ndarray]:
         chain, state = jax.device_put((chain, blank))
         stretches, left, count = [], settings.warmup + draws, 1
         while left and not stop.is_set():
             began, count = time.perf_counter(), min(count, left)
-            state, statistics = _advance(settings, evaluate.target, chain, state, count)
+            state, statistics = advance(settings, evaluate.target, chain, state, count)
             stretches.append(
                 {name: np.asarray(values)[:count] for name, values in statistics.items()}
             )

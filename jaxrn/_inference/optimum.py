@@ -13,13 +13,13 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from .._dynamics.stepping import select
+from .._runtime import tuned_jit
 from .target import Evaluator
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=12)
 _LONGEST_STEP = 1.0  # in prior standard deviations
 
 
-@jax.jit
 def _directions(
     memory: Any,
     points: Float[Array, "start fitted"],
@@ -65,7 +65,9 @@ def descend(
     for _ in range(rounds):
         if not active.any():
             break
-        proposed, memory = _directions(memory, points, slopes, moved, forget)
+        proposed, memory = tuned_jit(_directions, xla_backend_optimization_level=0)(
+            memory, points, slopes, moved, forget
+        )
         lengths = np.maximum(
             np.linalg.norm(np.asarray(proposed), axis=1, keepdims=True) / _LONGEST_STEP, 1.0
         )

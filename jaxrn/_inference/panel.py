@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, is_traced, namespace, stack
+from .._arrays import Numeric, is_traced, map_batch, namespace, stack
 from .._errors import JaxrnError, listing, suggestion
 from .._formats.tables import Data
 from .._network.expression import Name, Number
@@ -195,12 +195,9 @@ def over_experiments(function: Any, net: Network, panel: Panel) -> Any:
         return function(net.replace(conditions), times, values)
 
     arguments = (panel.conditions, panel.times, panel.values)
-    if len(panel.times) > 1:
-        return jax.vmap(one)(*arguments)
-    # A batch of one would still pay for the masking that `vmap` adds to loops.
-    return jax.tree.map(
-        lambda out: out[None], one(*jax.tree.map(lambda array: array[0], arguments))
-    )
+    if len(panel.times) == 1:
+        return jax.tree.map(lambda out: out[None], one(*jax.tree.map(lambda a: a[0], arguments)))
+    return map_batch(one, *arguments)
 
 
 def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also: str) -> Kinetics:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._dynamics.tangents import in_forward_mode
 from .._network.network import Network
-from .._runtime import cores
+from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .likelihood import Details, Likelihood
 from .panel import Panel
 from .priors import constrain
@@ -49,7 +49,6 @@ def _potential_and_details(target: Target, z: Array) -> tuple[Array, tuple[Array
     return in_forward_mode(lambda arguments: arguments[0]._potential(arguments[1]))((target, z))
 
 
-@jax.jit
 def _evaluate_batch(
     target: Target,
     zs: Float[Array, "batch fitted"],
@@ -83,12 +82,13 @@ class Evaluator:
 
     def __init__(self, target: Target, pool: Executor) -> None:
         self.target, self._pool = jax.device_put(target), pool
+        self._batch = tuned_jit(_evaluate_batch, **QUICK_COMPILE)
         self._seconds_per_point = 0.0
 
     def compile(self, then: Callable[[], object]) -> None:
         """Trace, call `then`, and compile. Compiling frees the GIL for whatever `then` began."""
         blank = np.zeros((_BATCH, len(self.target.net._structure.priors)))
-        lowered = _evaluate_batch.lower(self.target, blank, blank[:, 0], 0)
+        lowered = self._batch.lower(self.target, blank, blank[:, 0], 0)
         then()
         lowered.compile()
 
@@ -97,7 +97,7 @@ class Evaluator:
 
         def batch(chosen: np.ndarray) -> Evaluation:
             padded = np.resize(chosen, _BATCH)
-            results = _evaluate_batch(self.target, zs[padded], horizons[padded], len(chosen))
+            results = self._batch(self.target, zs[padded], horizons[padded], len(chosen))
             return Evaluation(*(np.asarray(result)[: len(chosen)] for result in results))
 
         parallel = self._seconds_per_point * len(zs) > 2e-3

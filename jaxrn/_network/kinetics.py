@@ -118,11 +118,15 @@ class Kinetics(eqx.Module):
                 totals[i] = amount * flux if totals[i] is None else totals[i] + amount * flux
         return [np.float64(0) if total is None else total for total in totals]
 
-    def drift(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " species"]:
-        """F = Sρ, the right-hand side of the rate equations."""
+    def drift_terms(self, t: Numeric, x: Float[Array, " species"]) -> Array | list[Numeric]:
+        """`drift`, left as a list of scalars where that is how it is computed."""
         if len(self.structure.channels) > _UNROLLED_REACTIONS:
             return matmul(self.stoichiometry(), self.rates(t, x))
-        return jnp.asarray(stack(self.net_change(self.rate_terms(t, list(x)))))
+        return self.net_change(self.rate_terms(t, list(x)))
+
+    def drift(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " species"]:
+        """F = Sρ, the right-hand side of the rate equations."""
+        return jnp.asarray(self.drift_terms(t, x))
 
     def switch_times(self) -> list[Numeric]:
         times = []

@@ -68,7 +68,7 @@ def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None
             fault = f"is negative ({named}{np.min(law):g}). For the other direction, write another reaction"
         if fault:
             raise channel.error(f"The rate of '{channel_text(channel)}' {fault}.")
-        if not all(np.all((0 <= c) & (c < np.inf)) for c in coefficients):
+        if not all(np.all((c >= 0) & (c < np.inf)) for c in coefficients):
             raise channel.error(
                 f"A coefficient of '{channel_text(channel)}' is negative or not finite."
             )

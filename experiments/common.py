@@ -1,0 +1,92 @@
+"""What the experiments share: options, timing, clean subprocesses and output."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+HERE = Path(__file__).parent
+OUTPUT = Path(os.environ.get("JAXRN_EXPERIMENT_OUTPUT", HERE / "output"))
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def options(description, **more):
+    """Parse --quick and any more options, given as name=argparse keywords, and name the machine."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="a tiny run whose figures mean nothing"
+    )
+    for name, keywords in more.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", **keywords)
+    parsed = parser.parse_args()
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    print(
+        f"Python {platform.python_version()}, jax {version('jax')}, {os.cpu_count()} cores, {platform.machine()}\n"
+    )
+    return parsed
+
+
+def timed(function):
+    """The seconds that one call takes, and its result."""
+    import jax
+
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def compile_and_run(function, repeats=5):
+    """The extra seconds of the first call, and the fastest of the later ones."""
+    first = timed(function)[0]
+    best = min(timed(function)[0] for _ in range(repeats))
+    return max(first - best, 0), best
+
+
+def process(*arguments, **environment):
+    """Run Python with no JAX settings inherited. Returns seconds, peak megabytes and stdout."""
+    clean = {
+        name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))
+    }
+    began = time.perf_counter()
+    child = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env=clean | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    printed = child.stdout.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit(f"{arguments} failed")
+    return (
+        time.perf_counter() - began,
+        usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
+        printed,
+    )
+
+
+def show(rows):
+    """Print a list of dicts as a Markdown table."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [[row.get(name, "") for name in columns] for row in rows]
+    text = [
+        [
+            (f"{c:,.0f}" if abs(c) >= 1000 else f"{c:.3g}") if isinstance(c, float) else str(c)
+            for c in row
+        ]
+        for row in cells
+    ]
+    for line in [columns, ["---"] * len(columns), *text]:
+        print("| " + " | ".join(line) + " |")
+    print(flush=True)
+
+
+def save(figure, name):
+    figure.savefig(OUTPUT / name, dpi=110)
+    print(f"Drew {name}")

@@ -1,0 +1,71 @@
+"""`jaxrn demo` beside the usual NumPyro and diffrax program: accuracy, and ESS per second.
+
+Times are of the whole process, imports and compilation included. Ours also saves and plots.
+"""
+
+import sys
+
+import numpy as np
+from common import HERE, OUTPUT, options, process, show
+
+import jaxrn
+from jaxrn._cli.fit import demo_data
+from jaxrn._inference.reporting import summarise
+
+# posteriordb's reference posterior for lotka_volterra: mean and sd.
+REFERENCE = {
+    "alpha": (0.5469, 0.0631), "beta": (0.02775, 0.00415), "gamma": (0.8001, 0.0894), "delta": (0.02409, 0.00353),
+    "H": (34.04, 2.92), "L": (5.936, 0.531), "sigma_hare": (0.2481, 0.0433), "sigma_lynx": (0.2510, 0.0436),
+}  # fmt: skip
+
+
+def row(program, seed, seconds, megabytes, samples):
+    summary = summarise(samples, from_chains=True).loc[list(REFERENCE)]
+    mean, sd = np.array(list(REFERENCE.values())).T
+    return {
+        "program": program,
+        "seed": seed,
+        "seconds": seconds,
+        "peak MB": megabytes,
+        "worst mean error, in sd": np.max(abs(summary["mean"] - mean) / sd),
+        "worst sd error, %": 100 * np.max(abs(summary["sd"] / sd - 1)),
+        "R-hat": f"{summary.r_hat.max():.4f}",
+        "least tail ESS": summary.ess_tail.min(),
+        "least bulk ESS": summary.ess_bulk.min(),
+        "bulk ESS / s": summary.ess_bulk.min() / seconds,
+    }
+
+
+given = options(__doc__, seeds={"type": int, "default": 5}, baselines={"type": int, "default": 2})
+draws = 20 if given.quick else 1000
+rows = []
+for seed in range(1 if given.quick else given.seeds):
+    demo = [
+        "-m",
+        "jaxrn",
+        "demo",
+        "--seed",
+        seed,
+        "--out",
+        OUTPUT,
+        "--warmup",
+        draws,
+        "--draws",
+        draws,
+    ]
+    seconds, megabytes, _ = process(*demo, JAXRN_CACHE="0")
+    rows.append(
+        row("jaxrn", seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
+    )
+for seed in range(1 if given.quick else given.baselines):
+    seconds, megabytes, _ = process(
+        HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws
+    )
+    rows.append(row("baseline", seed, seconds, megabytes, dict(np.load(OUTPUT / "baseline.npz"))))
+print(file=sys.stderr)
+show(rows)
+speeds = [
+    [r["bulk ESS / s"] for r in rows if r["program"] == name] for name in ("jaxrn", "baseline")
+]
+if all(speeds):
+    print(f"Ratio of median ESS per second: {np.median(speeds[0]) / np.median(speeds[1]):.1f}")
