@@ -27,7 +27,8 @@ def options(description, **more):
     parsed = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     print(
-        f"Python {platform.python_version()}, jax {version('jax')}, {os.cpu_count()} cores, {platform.machine()}\n"
+        f"Python {platform.python_version()}, jax {version('jax')}, {os.cpu_count()} cores, "
+        f"{platform.machine()}\n"
     )
     return parsed
 

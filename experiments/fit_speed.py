@@ -14,8 +14,9 @@ from jaxrn._inference.reporting import summarise
 
 # posteriordb's reference posterior for lotka_volterra: mean and sd.
 REFERENCE = {
-    "alpha": (0.5469, 0.0631), "beta": (0.02775, 0.00415), "gamma": (0.8001, 0.0894), "delta": (0.02409, 0.00353),
-    "H": (34.04, 2.92), "L": (5.936, 0.531), "sigma_hare": (0.2481, 0.0433), "sigma_lynx": (0.2510, 0.0436),
+    "alpha": (0.5469, 0.0631), "beta": (0.02775, 0.00415), "gamma": (0.8001, 0.0894),
+    "delta": (0.02409, 0.00353), "H": (34.04, 2.92), "L": (5.936, 0.531),
+    "sigma_hare": (0.2481, 0.0433), "sigma_lynx": (0.2510, 0.0436),
 }  # fmt: skip
 
 

@@ -1,4 +1,6 @@
-"""One LNA gradient beside a filter that calls diffeqsolve per interval, and how both likelihoods scale."""
+"""One LNA gradient beside a filter that calls diffeqsolve per interval, and how both
+likelihoods scale.
+"""
 
 import diffrax
 import jax
@@ -80,25 +82,34 @@ programs = {
     "jaxrn": gradient(pelts, "lna"),
 }
 compiling = {name: timed(lambda f=f: f(POINT))[0] for name, f in programs.items()}
-# Turn and turn about, so that a busy moment on the machine falls on both.
-rounds = [
-    [timed(lambda f=f: [f(POINT) for _ in range(20)])[0] / 20 for f in programs.values()]
-    for _ in range(2 if quick else 100)
+# A sampler calls the gradient from a compiled loop. From Python, each call also wakes a thread.
+looped = {name: jax.jit(lambda points, f=f: jax.lax.map(f, points)) for name, f in programs.items()}
+POINTS = np.tile(POINT, (20, 1))
+rounds = [  # turn and turn about, so that a busy moment on the machine falls on both
+    [
+        [
+            timed(lambda n=n: looped[n](POINTS))[0] / len(POINTS),
+            timed(lambda n=n: programs[n](POINT))[0],
+        ]
+        for n in programs
+    ]
+    for _ in range(1 if quick else 200)
 ]
-rows = []
-for (name, program), seconds in zip(programs.items(), np.median(rounds, axis=0), strict=True):
+rows, seconds = [], np.median(rounds, axis=0)
+for (name, program), (in_loop, alone) in zip(programs.items(), 1e6 * seconds, strict=True):
     value, slopes = program(POINT)
     rows.append(
         {
             "LNA gradient": name,
             "compile s": compiling[name],
-            "µs": 1e6 * seconds,
+            "µs in a loop": in_loop,
+            "µs from Python": alone,
             "value": f"{value:.5f}",
             "d/d alpha": f"{slopes[0]:.4f}",
         }
     )
 show(rows)
-print(f"Speed ratio: {rows[0]['µs'] / rows[1]['µs']:.1f}\n")
+print("Speed ratio: {:.1f} in a loop, {:.1f} from Python\n".format(*seconds[0] / seconds[1]))
 
 rows = []
 for likelihood in ("ode",) if quick else ("ode", "lna"):

@@ -16,11 +16,18 @@ _EXPORTS = {
     "_network.objects": ("Reaction",),
     "_dynamics.settings": ("ODE",),
     "_dynamics.lna": ("moments",),
+    "_dynamics.master_equation": ("master_equation",),
+    "_simulation.ssa": ("SSA",),
+    "_simulation.tau_leap": ("TauLeap",),
+    "_simulation.langevin": ("CLE",),
+    "_simulation.linear_noise": ("LNA",),
+    "_simulation.cost": ("predict_cost",),
     "_simulation.simulate": ("simulate",),
     "_inference.likelihood": ("log_likelihood",),
     "_inference.fitting": ("fit",),
     "_formats.model_files": ("load",),
     "_formats.tables": ("read_data",),
+    "_formats.saved_runs": ("load_run",),
     "_formats.saved_fits": ("load_fit",),
 }
 _NAMESPACES = ("models",)

@@ -85,3 +85,20 @@ def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
     if jax.default_backend() == "cpu":
         return jax.lax.map(lambda member: function(*member), batches)
     return jax.vmap(function)(*batches)
+
+
+def under_transformation() -> bool:
+    """Whether `jit` or a loop is tracing, in which case even concrete inputs give traced
+    results.
+    """
+    return is_traced(jax.device_put(np.zeros(())))
+
+
+def concrete(tree: Any) -> Any:
+    """The tree with values in place of tracers where they are known, as under a bare `grad`."""
+
+    def known(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        return leaf if value is None else np.asarray(value)
+
+    return jax.tree.map(known, tree)

@@ -55,6 +55,7 @@ def cores() -> int:
 
 # A fit spends most of its time compiling, and its scalar loops gain little from more passes.
 QUICK_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
+WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache

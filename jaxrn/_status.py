@@ -9,6 +9,10 @@ class Status(IntEnum):
     BLEW_UP = 2
     INVALID_VALUE = 3
     NEGATIVE_RATE = 4
+    BAD_PROPENSITY = 5
+    COUNT_LIMIT = 6
+    EVENT_LIMIT = 7
+    TOO_STIFF = 8
 
 
 ADVICE = {
@@ -26,5 +30,18 @@ ADVICE = {
     ),
     Status.NEGATIVE_RATE: (
         "a rate became negative, so the noise is undefined. Write a reversible law as two reactions"
+    ),
+    Status.BAD_PROPENSITY: (
+        "a propensity is negative or not a finite number, or a Python rate law jumps in time. "
+        "Write a reversible law as two reactions, and a pulse in model text"
+    ),
+    Status.COUNT_LIMIT: "a count passed the limit of 9e15. Look for unchecked growth",
+    Status.EVENT_LIMIT: (
+        "it needs more events than the limit. Look for unchecked growth, lower size, use an "
+        "approximate method, or raise the limit, as in jaxrn.SSA(max_events=1e11)"
+    ),
+    Status.TOO_STIFF: (
+        "it needs more steps than the limit, since the model is stiff or grows without bound. "
+        "Use method='ssa' or 'lna', or raise max_steps or tolerance in jaxrn.CLE(...)"
     ),
 }

@@ -112,9 +112,22 @@ def demo(**options: Any) -> None:
     default=101,
     help="Times to record, from t0 to T.",
 )
-@click.option("--method", default="ode", help="ode.")
+@click.option("--method", default="ode", help="ode, ssa, tau, cle or lna.")
 @click.option("--paths", type=_COUNT, help="Simulate an ensemble of this many paths.")
-@click.option("--out", metavar="FILE", help="Write a .csv or .tsv file instead of printing.")
+@click.option("--summary", is_flag=True, help="Keep only the ensemble's mean, sd and range.")
+@click.option(
+    "--cost", is_flag=True, help="Predict an exact simulation's events and time, and stop."
+)
+@click.option("--out", metavar="FILE", help="Write a .csv, .tsv or .nc file instead of printing.")
+@click.option(
+    "--kind",
+    type=click.Choice(["auto", "paths", "bands", "histogram", "phase"]),
+    default="auto",
+    help="What --plot draws.",
+)
+@click.option(
+    "--show", multiple=True, metavar="NAME", help="A quantity for --plot. May be repeated."
+)
 @click.option("--plot", metavar="FILE", help="Draw the result to a .png, .pdf or .svg file.")
 @_shared
 def simulate(**options: Any) -> None:

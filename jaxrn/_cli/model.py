@@ -20,7 +20,8 @@ def chosen_model(
         net = getattr(models, model)()
     elif model.isidentifier() and not path.exists():
         raise JaxrnError(
-            f"'{model}' is neither a file nor a catalogue model. {suggestion(model, models.__all__)}"
+            f"'{model}' is neither a file nor a catalogue model. "
+            f"{suggestion(model, models.__all__)}"
         )
     else:
         net = load(model)

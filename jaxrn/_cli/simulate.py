@@ -1,15 +1,26 @@
 """`jaxrn simulate`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import click
 import numpy as np
 
-from .._errors import JaxrnError
+from .._errors import JaxrnError, listing, require_choice
 from .._formats.files import require_writable
 from .._formats.spreadsheets import csv_text, write_table
+from .._simulation.cost import predict_cost
 from .._simulation.simulate import simulate
 from .model import chosen_model
+
+
+def _write(result: Any, out: str | None) -> None:
+    if out is None:
+        click.echo(csv_text(result.to_pandas()), nl=False)
+    elif out.lower().endswith(".nc"):
+        result.save(out)
+    else:
+        write_table(result.to_pandas(), out)
 
 
 def run_simulation(
@@ -18,8 +29,12 @@ def run_simulation(
     points: int,
     method: str,
     paths: int | None,
+    summary: bool,
+    cost: bool,
     out: str | None,
     plot: str | None,
+    kind: str,
+    show: Sequence[str],
     settings: Sequence[str],
     extensions: Sequence[str],
     seed: int | None,
@@ -29,16 +44,29 @@ def run_simulation(
         raise JaxrnError(
             f"--until must be a time after the model's t0 = {net.t0:g}; got {until:g}."
         )
-    if out and require_writable(out).suffix.lower() not in (".csv", ".tsv"):
-        raise JaxrnError(f"Cannot tell the format of {out}. End its name in .csv or .tsv.")
+    ts, formats = (
+        np.linspace(net.t0, until, points),
+        (".csv", ".tsv") if summary else (".csv", ".tsv", ".nc"),
+    )
+    if cost:
+        events, seconds = predict_cost(net, ts, paths or 1)
+        return click.echo(f"About {events:.3g} events in each path, and {seconds:.2g} s in all.")
+    if out and require_writable(out).suffix.lower() not in formats:
+        raise JaxrnError(
+            f"Cannot write {out} in that format. End its name in one of {listing(formats)}."
+        )
+    if summary and (show or kind != "auto"):
+        raise JaxrnError("--kind and --show need the paths, which --summary does not keep.")
+    for name in show:
+        require_choice("quantity", name, [*net.species, *(let.name for let in net._structure.lets)])
     if plot:
         from .._plots.style import require_image_path, save_figure
 
         require_image_path(plot)
-    run = simulate(net, np.linspace(net.t0, until, points), method, paths, seed)
-    if out:
-        write_table(run.to_pandas(), out)
-    else:
-        click.echo(csv_text(run.to_pandas()), nl=False)
+    result = simulate(net, ts, method, paths, seed, keep="summary" if summary else "paths")
+    if seed is None and result.seed is not None:
+        click.echo(f"To repeat this run, give --seed {result.seed}", err=True)
+    _write(result, out)
     if plot:
-        save_figure(run.plot().figure, plot)
+        save_figure((result.plot() if summary else result.plot(*show, kind=kind)).figure, plot)
+    return None

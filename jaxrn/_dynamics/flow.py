@@ -93,14 +93,31 @@ def _caveat(kinetics: Kinetics) -> str | None:
     return None
 
 
+def _stops(kinetics: Kinetics, ts: Float[Array, " time"]) -> list[Float[Array, ""]]:
+    """The time of each switch, or the last time for one that falls outside the run."""
+    return [
+        jnp.where((stop > kinetics.t0) & (stop < ts[-1]), stop, ts[-1])
+        for stop in kinetics.switch_times()
+    ]
+
+
+def with_switches(
+    kinetics: Kinetics, ts: Float[Array, " time"]
+) -> tuple[Float[Array, " end"], Any]:
+    """The times and the switches in order, and an index that picks the times out again."""
+    if not (stops := _stops(kinetics, ts)):
+        return ts, slice(None)
+    merged = jnp.append(ts, jnp.stack(stops))
+    order = jnp.argsort(merged, stable=True)
+    return merged[order], jnp.argsort(order)[: len(ts)]
+
+
 def solve(
     flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
     ts, t0 = jnp.asarray(ts), kinetics.t0
-    stops = [
-        jnp.where((stop > t0) & (stop < ts[-1]), stop, ts[-1]) for stop in kinetics.switch_times()
-    ]
+    stops = _stops(kinetics, ts)
     order = jnp.argsort(jnp.append(ts, jnp.stack(stops)), stable=True) if stops else None
     args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra))
     outputs, report = integrate(_system(flow, len(ts) + len(stops), _caveat(kinetics)), ode, args)
@@ -145,6 +162,7 @@ def checked_times(ts: Any, t0: Numeric) -> Float[Any, " time"]:
         raise JaxrnError(f"ts must not decrease, but {ts[i + 1]:g} follows {ts[i]:g}. Sort it.")
     if not is_traced(t0) and ts[0] < np.max(t0):
         raise JaxrnError(
-            f"ts begins at {ts[0]:g}, before the model's t0 = {np.max(t0):g}. Begin later, or set t0."
+            f"ts begins at {ts[0]:g}, before the model's t0 = {np.max(t0):g}. Begin later, or set "
+            f"t0."
         )
     return ts

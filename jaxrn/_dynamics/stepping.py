@@ -81,8 +81,9 @@ def _cross(
 ) -> _Progress:
     """Step to the end of interval `i`."""
 
-    def field(s: Array, y: PyTree, _: None) -> PyTree:
-        # Stacking after the sensitivities are taken leaves their direction last, where it vectorises.
+    def field(s: Any, y: PyTree, _: Any) -> PyTree:
+        # Stacking after the sensitivities are taken leaves their direction last, where it
+        # vectorises.
         return jax.tree.map(lambda _, rows: jnp.asarray(rows), y, system.field(i, s, y, args))
 
     term = diffrax.ODETerm(field)
@@ -132,7 +133,7 @@ def _march(
 ) -> tuple[PyTree, Report]:
     solver = diffrax_solver(ode, choice, system.depth)
 
-    def interval(at: _Progress, i: Array) -> tuple[_Progress, tuple[PyTree, Array]]:
+    def interval(at: _Progress, i: Array) -> tuple[_Progress, Any]:
         at = _cross(system, ode, solver, budget, i, args, at)
         y, output = system.visit(i, at.y, args)
         return at._replace(y=y), (output, at.status == Status.OK)
@@ -160,6 +161,6 @@ def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
     # A loop of at most one pass. Unlike `cond`, it is still skipped under `vmap`.
     return jax.lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (False, _march(system, ode, "stiff", budget, args)),
+        lambda carry: (~carry[0], _march(system, ode, "stiff", budget, args)),
         (explicit[1].status != Status.OK, explicit),
     )[1]

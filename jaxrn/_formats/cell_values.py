@@ -13,8 +13,30 @@ from jaxtyping import Float
 from .cells import Cells
 
 _MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "none", "nd", "n.d.", "missing", "-", "--", "–", "—", ".", "?", "\\n"]
-)  # fmt: skip
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "nd",
+        "n.d.",
+        "missing",
+        "-",
+        "--",
+        "–",
+        "—",
+        ".",
+        "?",
+        "\\n",
+    ]
+)
 _GROUP_MARKS = {".": ",' ’", ",": ".' ’"}
 
 

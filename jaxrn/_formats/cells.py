@@ -142,7 +142,8 @@ def _page_rows(values: Any, formulas: Any, source: str) -> list[list[Any]]:
         for value, cell in zip(shown, written, strict=True):
             if value.value is None and cell.data_type == "f" and value.data_type == "n":
                 raise JaxrnError(
-                    f"{source}, cell {cell.coordinate}: its formula has no stored value. Open and save the file in a spreadsheet."
+                    f"{source}, cell {cell.coordinate}: its formula has no stored value. Open and "
+                    f"save the file in a spreadsheet."
                 )
         rows.append([tidy(cell.value) for cell in shown])
     return rows
@@ -173,11 +174,13 @@ def _under_header(raw: Cells, time: str | None) -> Cells:
         first = next((row for row in raw.rows if sum(cell != "" for cell in row) > 1), None)
         if first is None:
             raise JaxrnError(
-                f"{raw.source} holds no table. It needs a header row, a time column and a measured one."
+                f"{raw.source} holds no table. It needs a header row, a time column and a "
+                f"measured one."
             )
         wanted = f"'{time}'" if time else "time, t, day, year or date"
         raise JaxrnError(
-            f"{raw.source} has no column named {wanted}. Its first row is: {listing(first):.200}. Rename one, or give time=."
+            f"{raw.source} has no column named {wanted}. Its first row is: {listing(first):.200}. "
+            f"Rename one, or give time=."
         )
     header = [str(cell) for cell in raw.rows[position]]
     body = zip(raw.rows[position + 1 :], raw.row_numbers[position + 1 :], strict=True)
@@ -201,7 +204,8 @@ def _without_unnamed(cells: Cells) -> Cells:
     for name, count in Counter(cells.header).items():
         if name and count > 1:
             raise JaxrnError(
-                f"{cells.source} has two columns named '{name}'. Rename one, or put replicates in rows."
+                f"{cells.source} has two columns named '{name}'. Rename one, or put replicates in "
+                f"rows."
             )
     for position in (i for i, name in enumerate(cells.header) if not name):
         column = [row[position] for row in cells.rows]
@@ -211,7 +215,10 @@ def _without_unnamed(cells: Cells) -> Cells:
             and all(str(c).isdigit() for c in column)
         )
         for row in [] if is_counter else (i for i, cell in enumerate(column) if cell != ""):
-            fix = "Name the column. If commas are decimal marks here, separate the cells with semicolons."
+            fix = (
+                "Name the column. If commas are decimal marks here, separate the cells with "
+                "semicolons."
+            )
             raise cells.error(row, str(position + 1), f"{column[row]!r:.40} has no header. {fix}")
     named = [i for i, name in enumerate(cells.header) if name]
     return cells._replace(

@@ -77,7 +77,8 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
             for character in line
         ):
             warn(
-                f"{source} is not UTF-8, and was read as Windows-1252. If names look wrong, give encoding=."
+                f"{source} is not UTF-8, and was read as Windows-1252. If names look wrong, give "
+                f"encoding=."
             )
     if "\0" in text.rstrip("\0"):
         raise JaxrnError(f"{source} is not a text file.")

@@ -51,7 +51,8 @@ def read_groups(path: PathLike, kind: str) -> tuple[dict[str, xr.Dataset], dict[
         raise JaxrnError(f"{path} is {found}, and not a saved {kind}.")
     if attributes["jaxrn_format"] > FORMAT_VERSION:
         raise JaxrnError(
-            f"{path} has format {attributes['jaxrn_format']}, from jaxrn {attributes['jaxrn_version']}. Upgrade jaxrn to open it."
+            f"{path} has format {attributes['jaxrn_format']}, from jaxrn "
+            f"{attributes['jaxrn_version']}. Upgrade jaxrn to open it."
         )
     return groups, attributes
 
@@ -64,7 +65,8 @@ def model_attribute(net: Network | None) -> str:
         return net.to_text()
     except UnsupportedError:
         warn(
-            "The model has a Python function, so it is left out of the file. Give it as net= when you load the file."
+            "The model has a Python function, so it is left out of the file. Give it as net= when "
+            "you load the file."
         )
         return ""
 

@@ -103,7 +103,8 @@ def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
             f"{name} {np.shape(column)}" for name, column in zip(header, columns, strict=True)
         )
         raise JaxrnError(
-            f"The data's columns must have distinct names and one length. They are: {shapes or 'none'}."
+            f"The data's columns must have distinct names and one length. They are: "
+            f"{shapes or 'none'}."
         )
     (length,) = lengths
     filled = [column if np.ndim(column) else [column] * length for column in columns]
@@ -127,7 +128,8 @@ def _time_column(cells: Cells, chosen: str | None) -> int:
             else "has no column named time, t, day, year or date"
         )
         raise JaxrnError(
-            f"{cells.source} {cause}. Its columns are {listing(cells.header)}. Name one 'time', or give time=."
+            f"{cells.source} {cause}. Its columns are {listing(cells.header)}. Name one 'time', "
+            f"or give time=."
         )
     return cells.header.index(best[0])
 
@@ -225,7 +227,8 @@ def _traced(source: Mapping[str, Any], time: str | None) -> Data:
     header = list(source)
     if any(name.casefold() == EXPERIMENT for name in header):
         raise JaxrnError(
-            "Traced columns cannot hold several experiments. Call read_data outside the transformation."
+            "Traced columns cannot hold several experiments. Call read_data outside the "
+            "transformation."
         )
     columns = {name: as_float(values, name) for name, values in source.items()}
     times = columns.pop(header[_time_column(Cells("The data", header, [], []), time)])

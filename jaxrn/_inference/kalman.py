@@ -48,7 +48,7 @@ def linearise(
     def moments(x: Array) -> tuple[Array, Array]:
         pairs = [
             NOISE[o.family].moments(*kinetics.evaluate(o.expressions, t, x)) for o in observations
-        ]  # type: ignore[misc]
+        ]
         return jnp.stack([mean for mean, _ in pairs]), jnp.stack(
             [variance for _, variance in pairs]
         )

@@ -38,7 +38,7 @@ def log_densities(
     terms = [
         NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, t, x))
         for o, y in zip(observations, row, strict=True)
-    ]  # type: ignore[misc]
+    ]
     return jnp.where(jnp.isnan(row), 0.0, jnp.stack(terms))
 
 
@@ -75,12 +75,14 @@ class Likelihood:
             noise, text = NOISE[observation.family], observation_text(observation)
             if self.kind == "ode" and noise.log_density is None:
                 raise UnsupportedError(
-                    f"The 'ode' likelihood has no noise of its own, so it cannot honour the exact '{text}'. "
+                    f"The 'ode' likelihood has no noise of its own, so it cannot honour the exact "
+                    f"'{text}'. "
                     "Use likelihood='lna', or give the column noise."
                 )
             if self.kind == "lna" and noise.moments is None:
                 raise UnsupportedError(
-                    f"The '{self.kind}' likelihood is Gaussian, so it cannot honour the heavy tails of '{text}'. "
+                    f"The '{self.kind}' likelihood is Gaussian, so it cannot honour the heavy "
+                    f"tails of '{text}'. "
                     "Use Normal noise, or likelihood='ode'."
                 )
 
@@ -140,7 +142,8 @@ def log_likelihood(
     ]:
         values = listing(f"{name} = {net._numbers[name]:.3g}" for name in guessed)
         warn(
-            f"The model has no observe lines, so Normal noise with {values} is assumed. Set these with net.extend, or estimate them with fit."
+            f"The model has no observe lines, so Normal noise with {values} is assumed. Set these "
+            f"with net.extend, or estimate them with fit."
         )
     value, (terms, report) = _evaluate(chosen, net, panel)
     if not is_traced(value, report, net, panel) and not np.isfinite(value):

@@ -68,7 +68,7 @@ def _no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
         )
         cause = f"For example, {cause}. Check the starts, the noise and the priors"
     else:
-        cause = f"Every solve failed: {ADVICE[Status(np.bincount(results.status).argmax())]}"
+        cause = f"Every solve failed: {ADVICE[Status(int(np.bincount(results.status).argmax()))]}"
     return JaxrnError(
         f"None of {len(results.status)} points drawn from the prior can explain the data. {cause}."
     )

@@ -1,7 +1,7 @@
 """Measurement noise: each family's density, its moments for a Kalman filter, and its draws."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,9 @@ from .._network.statements import EXACT
 
 
 class Noise(NamedTuple):
-    log_density: Callable[..., Array] | None  # of (y, *arguments)
+    """A function is None where the family has no such form."""
+
+    log_density: Any  # of (y, *arguments)
     moments: (
         Callable[..., tuple[Array, Array]] | None
     )  # mean and variance; of log y if `on_log_scale`
@@ -58,7 +60,8 @@ def _binomial(y: Array, total: Array, p: Array) -> Array:
 
 def _negative_binomial(y: Array, mean: Array, shape: Array) -> Array:
     mean = feasible(mean)
-    # The difference of two log-gammas loses its digits for a large shape; Stirling's series does not.
+    # The difference of two log-gammas loses its digits for a large shape; Stirling's series does
+    # not.
     rising = jnp.where(
         shape < 1e5,
         gammaln(y + shape) - gammaln(shape) - y * jnp.log(shape),

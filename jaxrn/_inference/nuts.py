@@ -34,10 +34,10 @@ class Settings:
 
 
 class _Chain(NamedTuple):
-    centre: Float[Array, " fitted"]
-    factor: Float[Array, "fitted fitted"]
+    centre: Float[Any, " fitted"]
+    factor: Float[Any, "fitted fitted"]
     start: ParamInfo
-    key: UInt32[Array, " 2"]
+    key: UInt32[Any, " 2"]
 
 
 def _initial_state(settings: Settings, init_kernel: Any, target: Target, chain: _Chain) -> HMCState:

@@ -55,7 +55,8 @@ def _roles(net: Network, data: Data) -> tuple[dict[str, Numeric], dict[str, Nume
         if name is None:
             hint = suggestion(column, [*measurable, *structure.parameters])
             raise JaxrnError(
-                f"The data column '{column}' matches no {'observe line' if observed else 'species'} and no "
+                f"The data column '{column}' matches no "
+                f"{'observe line' if observed else 'species'} and no "
                 f"parameter. {hint} Rename or remove it, or add a line 'observe {column} ~ ...'."
             )
         if name in matched:
@@ -117,14 +118,17 @@ def _check_times(times: Numeric, t0: Numeric) -> None:
     if waits.min() < 0:
         first = times.flat[waits.argmin()]
         raise JaxrnError(
-            f"The data begin at {first:g}, before the model's t0. Set 't0 = {first:g}', or remove the earlier rows."
+            f"The data begin at {first:g}, before the model's t0. Set 't0 = {first:g}', or remove "
+            f"the earlier rows."
         )
     first, wait, span = times.min(), waits.min(), np.ptp(waits)
     like_years = 1500 <= first <= 2200 and np.max(t0) < 1000 and 0 < 3 * span < wait
     if like_years or (len(np.unique(waits)) > 2 and wait > 20 * span):
         raise JaxrnError(
-            f"The data begin at {first:g} and span {span:g}, implausibly long after the model starts at "
-            f"t0 = {np.min(t0):g}. Set 't0 = {first:g}'. If the wait is meant, add an empty row at t0 to the data."
+            f"The data begin at {first:g} and span {span:g}, implausibly long after the model "
+            f"starts at "
+            f"t0 = {np.min(t0):g}. Set 't0 = {first:g}'. If the wait is meant, add an empty row "
+            f"at t0 to the data."
         )
 
 
@@ -152,7 +156,8 @@ def _condition(
             where = f"experiment '{data.experiments[number]}'" if data.experiments else "the data"
             raise JaxrnError(
                 f"The column '{name}' sets a parameter, so it needs one value in {where}; it has "
-                f"{listing(distinct) or 'none'}. Give each setting its own label in an 'experiment' column."
+                f"{listing(distinct) or 'none'}. Give each setting its own label in an "
+                f"'experiment' column."
             )
         settings.append(distinct[0])
     return np.array(settings)

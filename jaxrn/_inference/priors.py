@@ -16,7 +16,7 @@ from .._network.expression import Number, names_in
 from .._network.families import PRIORS
 from .._network.network import Network, build
 from .._network.operations import evaluate
-from .._network.statements import Prior, Statement, Value
+from .._network.statements import Prior, Statement, Value, expressions_of
 from .._network.structure import SIZE
 from .._network.syntax import parse_statements
 from .panel import Panel
@@ -27,7 +27,8 @@ def _as_statements(net: Network, name: str, given: Any) -> list[Statement]:
         return parse_statements(f"{name} ~ {given}", f"priors['{name}']")
     if not isinstance(given, dist.Distribution) or given.shape() != () or given.support.is_discrete:
         raise JaxrnError(
-            f"The prior of {name} must be a continuous scalar NumPyro distribution, or text such as 'LogNormal(0, 1)'."
+            f"The prior of {name} must be a continuous scalar NumPyro distribution, or text such "
+            f"as 'LogNormal(0, 1)'."
         )
     base = getattr(given, "base_dist", None) if "Truncated" in type(given).__name__ else None
     family = type(given).__name__ if base is None else f"Truncated{type(base).__name__}"
@@ -58,7 +59,8 @@ def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
     if not net._structure.priors:
         example = next(iter(net._structure.parameters), net.species[0])
         raise JaxrnError(
-            f"There is nothing to fit, since no value has a prior. Add one, such as '{example} ~ LogNormal(0, 1)'."
+            f"There is nothing to fit, since no value has a prior. Add one, such as '{example} ~ "
+            f"LogNormal(0, 1)'."
         )
     values = net._values
     return net.replace({prior.name: values[prior.name] for prior in net._structure.priors})
@@ -66,13 +68,13 @@ def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
 
 def check_priors(net: Network, panel: Panel) -> None:
     structure = net._structure
-    statements = (*structure.observations, *structure.priors)
-    inputs = structure.inputs(*(e for statement in statements for e in statement.expressions))
+    inputs = structure.inputs(*expressions_of(structure.observations, structure.priors))
     used = structure.with_sources({*structure.kinetic_inputs, *inputs, *structure.species, SIZE})
     for prior in structure.priors:
         if prior.name in panel.conditions:
             raise JaxrnError(
-                f"'{prior.name}' has a prior, but the data also set it. Remove the prior or the column."
+                f"'{prior.name}' has a prior, but the data also set it. Remove the prior or the "
+                f"column."
             )
         if prior.name in ("chain", "draw"):
             raise JaxrnError(f"ArviZ reserves the name '{prior.name}'. Rename that parameter.")

@@ -63,22 +63,27 @@ def sampler_warnings(
     messages, total = [], statistics["lp"].size
     if diverged := int(np.sum(statistics.get("diverging", 0))):
         messages.append(
-            f"{diverged} of {total} draws diverged, so the sampler may have missed part of the posterior. "
+            f"{diverged} of {total} draws diverged, so the sampler may have missed part of the "
+            f"posterior. "
             "Try target_accept=0.95, or narrower priors."
         )
     unmixed = summary[~(summary.r_hat <= 1.01)]
     if len(unmixed):
         messages.append(
-            f"The chains disagree about {listing(unmixed.index)} (R-hat up to {unmixed.r_hat.max():.3f}, above 1.01), "
-            "so do not trust this posterior yet. Raise warmup and draws, or fix values that the data cannot identify."
+            f"The chains disagree about {listing(unmixed.index)} (R-hat up to "
+            f"{unmixed.r_hat.max():.3f}, above 1.01), "
+            "so do not trust this posterior yet. Raise warmup and draws, or fix values that the "
+            "data cannot identify."
         )
     elif summary.ess_bulk.min() < 100:
         messages.append(
-            f"The draws of {summary.ess_bulk.idxmin()} are worth only {summary.ess_bulk.min():.0f} independent ones. Raise draws."
+            f"The draws of {summary.ess_bulk.idxmin()} are worth only "
+            f"{summary.ess_bulk.min():.0f} independent ones. Raise draws."
         )
     if np.mean(statistics.get("n_steps", np.zeros(1)) >= longest) > 0.1:
         messages.append(
-            "The sampler often hit its longest trajectory: the data may identify only a combination of values."
+            "The sampler often hit its longest trajectory: the data may identify only a "
+            "combination of values."
         )
     return messages
 
@@ -97,8 +102,10 @@ def rival_warnings(
                 f"{names[i]} = {mode.values[i]:.4g} (not {best.values[i]:.4g})" for i in apart
             )
             messages.append(
-                f"The posterior has a rival mode at {where}, with about {share:.2g} times the mass of the one "
-                "reported. The draws leave it out. Use priors that exclude one, or data that tell them apart."
+                f"The posterior has a rival mode at {where}, with about {share:.2g} times the "
+                f"mass of the one "
+                "reported. The draws leave it out. Use priors that exclude one, or data that tell "
+                "them apart."
             )
     return messages
 
@@ -109,6 +116,7 @@ def failure_warnings(status: np.ndarray) -> list[str]:
     if not len(failed):
         return []
     return [
-        f"The solve failed at {len(failed)} of {len(status)} points tried around the posterior, and the fit counts such "
-        f"values as impossible. Most often, {ADVICE[Status(np.bincount(failed).argmax())]}."
+        f"The solve failed at {len(failed)} of {len(status)} points tried around the posterior, "
+        f"and the fit counts such "
+        f"values as impossible. Most often, {ADVICE[Status(int(np.bincount(failed).argmax()))]}."
     ]

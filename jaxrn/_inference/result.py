@@ -69,7 +69,8 @@ class Fit:
     def _laid_out(self) -> tuple[Network, Panel, list[str]]:
         if self.net is None:
             raise JaxrnError(
-                "This fit's model had a Python function, which a file cannot hold. Give it again: load_fit(path, net=net)."
+                "This fit's model had a Python function, which a file cannot hold. Give it again: "
+                "load_fit(path, net=net)."
             )
         return lay_out(self.net, self.data)
 
@@ -79,7 +80,8 @@ class Fit:
         if experiment is not None:
             if str(experiment) not in labels:
                 raise JaxrnError(
-                    f"The data have no experiment '{experiment}'. {suggestion(str(experiment), labels)}"
+                    f"The data have no experiment '{experiment}'. "
+                    f"{suggestion(str(experiment), labels)}"
                 )
             net = net.replace(
                 {
@@ -108,13 +110,17 @@ class Fit:
         return measured(run, np.random.default_rng(np.asarray(words)))
 
     def plot(self, *, experiment: str | None = None) -> Any:
-        """Draw the data with 90% credible and prediction bands, and return the matplotlib figure."""
+        """Draw the data with 90% credible and prediction bands, and return the matplotlib
+        figure.
+        """
         from .._plots.fits import plot_fit
 
         return plot_fit(self, experiment)
 
     def save(self, path: PathLike) -> None:
-        """Write the posterior, the model and the data to one NetCDF file, for `load_fit` or ArviZ."""
+        """Write the posterior, the model and the data to one NetCDF file, for `load_fit` or
+        ArviZ.
+        """
         from .._formats.saved_fits import save_fit
 
         save_fit(self, path)

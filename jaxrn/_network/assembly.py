@@ -12,7 +12,7 @@ from .._errors import JaxrnError, closest, suggestion, warn
 from .expression import TIME, Expression, Number, names_in, substitute
 from .families import PRIORS, argument_fault, quantile
 from .operations import CONSTANTS, evaluate
-from .statements import Channel, Let, Observation, Prior, Statement, Value
+from .statements import Channel, Let, Observation, Prior, Statement, Value, expressions_of
 from .structure import SIZE, START_TIME, Structure
 
 MAX_STATEMENTS = 50_000
@@ -118,15 +118,7 @@ def _resolved(statement: _Any, known: Mapping[str, None]) -> _Any:
                 f"Unknown name '{name}'. {fix} it a value, '{name} = 1', or a prior.", name
             )
         constants[name] = Number(CONSTANTS[name])
-    if not constants:
-        return statement
-    first, *rest = expressions = tuple(substitute(e, constants) for e in statement.expressions)
-    if isinstance(statement, Channel):
-        species = (name for name, _ in statement.products)
-        return replace(statement, law=first, products=tuple(zip(species, rest, strict=True)))
-    if isinstance(statement, (Value, Let)):
-        return replace(statement, expression=first)
-    return replace(statement, expressions=expressions)
+    return statement.mapped(lambda e: substitute(e, constants)) if constants else statement
 
 
 def _in_order(
@@ -167,7 +159,8 @@ def _check_roles(structure: Structure) -> None:
     for statement in fixed:
         for name in varying.intersection(names_in(*statement.expressions)):
             raise statement.error(
-                f"'{statement.name}' is fixed at the start, so it cannot use '{name}', which varies. "
+                f"'{statement.name}' is fixed at the start, so it cannot use '{name}', which "
+                f"varies. "
                 f"For a quantity that varies, write 'let {statement.name} = ...'.",
                 name,
             )
@@ -187,7 +180,8 @@ def prior_quantile(prior: Prior, probability: Numeric, values: Mapping[str, Nume
     arguments = [evaluate(expression, values) for expression in prior.expressions]
     if is_traced(arguments):
         raise prior.error(
-            f"Give {prior.name} a value: its prior's median cannot be found under a JAX transformation."
+            f"Give {prior.name} a value: its prior's median cannot be found under a JAX "
+            f"transformation."
         )
     family = PRIORS[prior.family]
     if fault := argument_fault(family, dict(zip(family.arguments, arguments, strict=True))):
@@ -226,14 +220,7 @@ def _left_to_defaults(base: Structure, numbers: Numbers) -> set[str]:
 
 
 def _warn_of_misspelt_values(structure: Structure, new: set[str], candidates: list[str]) -> None:
-    statements = (
-        *structure.channels,
-        *structure.derived,
-        *structure.lets,
-        *structure.priors,
-        *structure.observations,
-    )
-    used = set(names_in(*(e for statement in statements for e in statement.expressions)))
+    used = set(names_in(*expressions_of(structure.statements)))
     unused = [
         name
         for name in structure.parameters
@@ -275,5 +262,6 @@ def assemble(
 def require_settable(structure: Structure, name: str) -> None:
     if name not in structure.settable:
         raise JaxrnError(
-            f"The model has no parameter or species '{name}'. {suggestion(name, structure.settable)}"
+            f"The model has no parameter or species '{name}'. "
+            f"{suggestion(name, structure.settable)}"
         )

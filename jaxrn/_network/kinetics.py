@@ -46,6 +46,10 @@ class Kinetics(eqx.Module):
         return switches(self.written).structure
 
     @property
+    def has_thresholds(self) -> bool:
+        return any(map(self.structure.uses_state, switches(self.written).others))
+
+    @property
     def start(self) -> Float[Array, " species"]:
         return jnp.asarray(stack(self.starts))
 

@@ -15,11 +15,11 @@ from .._errors import JaxrnError, UnknownNameError, UnsupportedError, listing, s
 from .._runtime import require_float64
 from .assembly import assemble, require_settable
 from .conservation import reduction
-from .expression import ZERO, Call, Expression, walk
+from .expression import ZERO, Call, walk
 from .objects import Formula, Reaction, as_expression, checked_name
 from .operations import evaluate
 from .printing import equations_latex, model_text
-from .statements import Let, Statement, Value
+from .statements import Let, Statement, Value, expressions_of
 from .structure import SIZE, START_TIME, Structure
 from .syntax import parse_statements
 from .validation import check_values
@@ -40,10 +40,12 @@ class _ReadOnly(dict[str, Numeric]):
         return dict, (dict(self),)
 
 
+def _flatten_mapping(mapping: _ReadOnly) -> tuple[tuple[Numeric, ...], Any]:
+    return tuple(mapping.values()), tuple(mapping)
+
+
 jax.tree_util.register_pytree_node(
-    _ReadOnly,
-    lambda mapping: (tuple(mapping.values()), tuple(mapping)),
-    lambda names, values: _ReadOnly(zip(names, values, strict=True)),
+    _ReadOnly, _flatten_mapping, lambda names, values: _ReadOnly(zip(names, values, strict=True))
 )
 
 
@@ -190,9 +192,7 @@ class Network:
     def to_text(self) -> str:
         """The model as text that `parse` reads back."""
         structure = self._structure
-        expressions: list[Expression] = [
-            e for s in (*structure.channels, *structure.lets) for e in s.expressions
-        ]
+        expressions = expressions_of(structure.statements)
         if any(isinstance(node, Call) and callable(node.operation) for node in walk(*expressions)):
             raise UnsupportedError(
                 "A Python function cannot be written as model text. Give it as a string."

@@ -27,9 +27,9 @@ def _truth(xp: Any, condition: Numeric) -> Numeric:
 
 def _power(xp: Any, base: Numeric, exponent: Numeric, below_zero: float = np.nan) -> Numeric:
     """A power whose derivatives are finite at a zero base, where species often start."""
-    if not isinstance(exponent, jax.Array) and np.ndim(exponent) == 0:
-        if abs(exponent) <= 64 and exponent == int(exponent):
-            return base ** int(exponent)
+    is_literal = not isinstance(exponent, jax.Array) and np.ndim(exponent) == 0
+    if is_literal and abs(exponent) <= 64 and exponent == int(exponent):
+        return base ** int(exponent)
     positive = xp.where(base == 0, 1.0, xp.abs(base))
     is_root = isinstance(exponent, float) and exponent == 0.5
     magnitude = xp.sqrt(positive) if is_root else positive**exponent

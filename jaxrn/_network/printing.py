@@ -80,7 +80,10 @@ def channel_text(channel: Channel) -> str:
     left = _side_text((species, Number(count)) for species, count in channel.reactants)
     law = expression_text(channel.law)
     label = f"{channel.name}: " if channel.name else ""
-    return f"{label}{left} -> {_side_text(channel.products)} @ {law if channel.mass_action else f'rate({law})'}"
+    return (
+        f"{label}{left} -> {_side_text(channel.products)} @ "
+        f"{law if channel.mass_action else f'rate({law})'}"
+    )
 
 
 def _distribution_text(statement: Prior | Observation, families: Mapping[str, Family]) -> str:
@@ -129,7 +132,28 @@ def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
 
 
 _GREEK = frozenset(
-    ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "kappa", "lambda", "mu", "nu", "xi", "rho", "sigma", "tau", "phi", "chi", "psi", "omega"]
+    [
+        "alpha",
+        "beta",
+        "gamma",
+        "delta",
+        "epsilon",
+        "zeta",
+        "eta",
+        "theta",
+        "kappa",
+        "lambda",
+        "mu",
+        "nu",
+        "xi",
+        "rho",
+        "sigma",
+        "tau",
+        "phi",
+        "chi",
+        "psi",
+        "omega",
+    ]
 )
 _LATEX_SYMBOLS = {
     "*": r"\,",

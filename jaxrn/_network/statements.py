@@ -1,13 +1,15 @@
 """The statements that make up a model, whether they came from text, Python or a file."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
 
 from .._errors import JaxrnError
 from .expression import Expression
 
 EXACT = "Exact"
+Change: TypeAlias = Callable[[Expression], Expression]
 
 
 @dataclass(frozen=True)
@@ -58,46 +60,55 @@ class Channel(_Statement):
     def expressions(self) -> tuple[Expression, ...]:
         return (self.law, *(coefficient for _, coefficient in self.products))
 
+    def mapped(self, change: Change) -> Self:
+        products = tuple((species, change(coefficient)) for species, coefficient in self.products)
+        return replace(self, law=change(self.law), products=products)
+
 
 @dataclass(frozen=True)
-class Value(_Statement):
+class _Definition(_Statement):
+    name: str
+    expression: Expression
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return (self.expression,)
+
+    def mapped(self, change: Change) -> Self:
+        return replace(self, expression=change(self.expression))
+
+
+class Value(_Definition):
     """`name = expression`: a parameter, a start, `size` or `t0`."""
 
-    name: str
-    expression: Expression
 
-    @property
-    def expressions(self) -> tuple[Expression, ...]:
-        return (self.expression,)
+class Let(_Definition):
+    """`let name = expression`: a quantity evaluated at the current time and state."""
 
 
 @dataclass(frozen=True)
-class Let(_Statement):
-    name: str
-    expression: Expression
-
-    @property
-    def expressions(self) -> tuple[Expression, ...]:
-        return (self.expression,)
-
-
-@dataclass(frozen=True)
-class Prior(_Statement):
-    """`distribution` holds a NumPyro distribution that model text cannot name."""
-
+class _Distributed(_Statement):
     name: str
     family: str
     expressions: tuple[Expression, ...]
+
+    def mapped(self, change: Change) -> Self:
+        return replace(self, expressions=tuple(map(change, self.expressions)))
+
+
+@dataclass(frozen=True)
+class Prior(_Distributed):
+    """`distribution` holds a NumPyro distribution that model text cannot name."""
+
     distribution: Any = None
 
 
-@dataclass(frozen=True)
-class Observation(_Statement):
+class Observation(_Distributed):
     """How the data column `name` arises. The family `EXACT` has one argument, the value."""
-
-    name: str
-    family: str
-    expressions: tuple[Expression, ...]
 
 
 Statement: TypeAlias = Channel | Value | Let | Prior | Observation
+
+
+def expressions_of(*groups: Iterable[Statement]) -> list[Expression]:
+    return [e for group in groups for statement in group for e in statement.expressions]

@@ -7,7 +7,7 @@ from functools import cached_property
 from .._arrays import Numeric
 from .expression import TIME, ZERO, Expression, Number, call, names_in
 from .operations import evaluate
-from .statements import Channel, Let, Observation, Prior, Value
+from .statements import Channel, Let, Observation, Prior, Statement, Value
 
 SIZE, START_TIME = "size", "t0"
 
@@ -36,6 +36,10 @@ class Structure:
         """Leave out cached values: a string's hash differs between processes."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    @property
+    def statements(self) -> tuple[Statement, ...]:
+        return (*self.channels, *self.derived, *self.lets, *self.priors, *self.observations)
+
     @cached_property
     def settable(self) -> tuple[str, ...]:
         return (*self.parameters, *self.species, SIZE, START_TIME)
@@ -58,9 +62,10 @@ class Structure:
         change = dict(channel.products)
         for species, used in channel.reactants:
             made = change.get(species, ZERO)
-            is_fixed = isinstance(made, Number)
             change[species] = (
-                Number(made.value - used) if is_fixed else call("-", made, Number(used))
+                Number(made.value - used)
+                if isinstance(made, Number)
+                else call("-", made, Number(used))
             )
         return {self.index[species]: net for species, net in change.items() if net != ZERO}
 

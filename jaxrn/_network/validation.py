@@ -65,7 +65,10 @@ def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None
             structure.is_constant(channel.law) or not _is_net_rate(structure, channel.law)
         ):
             named = f"{channel.law.name} = " if isinstance(channel.law, Name) else ""
-            fault = f"is negative ({named}{np.min(law):g}). For the other direction, write another reaction"
+            fault = (
+                f"is negative ({named}{np.min(law):g}). For the other direction, write another "
+                f"reaction"
+            )
         if fault:
             raise channel.error(f"The rate of '{channel_text(channel)}' {fault}.")
         if not all(np.all((c >= 0) & (c < np.inf)) for c in coefficients):

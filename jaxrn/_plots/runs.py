@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import JaxrnError, require_choice
 from .._simulation.run import Run
+from .._simulation.summary import Summary
 from .style import band, colour, line_style, one_axes, plain
 
 _MOST_PATHS = 20
@@ -93,4 +94,16 @@ def plot_run(run: Run, names: tuple[str, ...], kind: str, time: float | None, ax
             series,
             kind == "bands" or (kind == "auto" and len(series[names[0]]) > _MOST_PATHS),
         )
+    return ax
+
+
+def plot_summary(summary: Summary, ax: Any) -> Any:
+    ax = one_axes(ax)
+    for i, (name, mean, sd) in enumerate(
+        zip(summary.species, summary.mean.T, summary.sd.T, strict=True)
+    ):
+        ax.fill_between(summary.ts, mean - sd, mean + sd, color=colour(i), alpha=0.2, linewidth=0)
+        ax.plot(summary.ts, mean, label=plain(name), **line_style(i))
+    ax.set(xlabel="time", ylabel="density")
+    ax.legend(title="mean ± sd")
     return ax

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
+from jaxtyping import Array
+
+from .._arrays import map_batch
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE
+from .._dynamics.stepping import Report
 from .._network.kinetics import Kinetics
+from .._network.network import per_path_names
 from .kernel import Job, Kernel, Paths, over_lanes
 
 
@@ -17,7 +22,11 @@ class Deterministic(Kernel):
     _cpu_lanes = 32
 
     def _start(self, job: Job) -> Paths:
-        ys, report = over_lanes(
-            lambda net: solve_rate_equations(self.ode, Kinetics.of(net), job.ts), job
-        )
+        def solved(arrays: dict[str, Array]) -> tuple[Array, Report]:
+            return solve_rate_equations(self.ode, Kinetics.of(job.net.replace(arrays)), job.ts)
+
+        if arrays := {name: job.net._numbers[name] for name in per_path_names(job.net)}:
+            ys, report = map_batch(solved, arrays)
+        else:
+            ys, report = over_lanes(lambda _: solved({}), job.net, len(job.ids))
         return Paths(ys, report.status, report.reached)

@@ -6,29 +6,35 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from .._arrays import Numeric
 from .._network.network import Network
+from .._status import Status
 
 
 class Job(NamedTuple):
     """One batch of paths. A leaf of `net` is one number, or one number for each lane."""
 
     net: Network
-    ts: Float[Array, " time"]
-    key: UInt32[Array, " 2"]
-    ids: Int[Array, " lane"]  # a path's randomness depends on the key and its id alone
+    ts: Float[Any, " time"]
+    key: UInt32[Any, " 2"]
+    ids: Int[Any, " lane"]  # a path's randomness depends on the key and its id alone
     tables: PyTree = None
 
 
 class Paths(NamedTuple):
     """The state of a batch. A lane has finished once it has reached every time, or has failed."""
 
-    ys: Float[Array, "lane time species"]
-    status: Int[Array, " lane"]
-    reached: Int[Array, " lane"]
-    events: Int[Array, " lane"] | None = None
+    ys: Float[Any, "lane time species"]
+    status: Int[Any, " lane"]
+    reached: Int[Any, " lane"]
+    events: Int[Any, " lane"] | None = None
     memory: PyTree = None  # whatever else the method keeps, with lanes first
+
+    @property
+    def running(self) -> Bool[Array, " lane"]:
+        return (self.status == Status.OK) & (self.reached < self.ys.shape[1])
 
 
 class Kernel(abc.ABC):
@@ -36,6 +42,7 @@ class Kernel(abc.ABC):
 
     _name: ClassVar[str]
     _random: ClassVar[bool] = True
+    _counts_events: ClassVar[bool] = False
     _cpu_lanes: ClassVar[int] = 256
 
     def _prepare(self, net: Network, ts: Float[Any, " time"]) -> PyTree:
@@ -44,10 +51,30 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def _start(self, job: Job) -> Paths:
-        """Begin the paths. A method with no `_resume` also finishes them."""
+        """Begin the paths, and finish them too unless the method is resumable."""
+
+    def _culprit(self, net: Network, memory: PyTree, status: Status) -> str:
+        """A sentence on what made one lane fail."""
+        return ""
 
 
-def over_lanes(function: Callable[[Network], PyTree], job: Job) -> PyTree:
-    """`function` of each lane's own network. It is computed once if all lanes share one."""
-    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, job.net)
-    return jax.vmap(function, (axes,), axis_size=len(job.ids))(job.net)
+class ResumableKernel(Kernel):
+    """A method whose run time is not known in advance, and which therefore works in stretches."""
+
+    @abc.abstractmethod
+    def _resume(self, job: Job, paths: Paths, budget: Numeric) -> Paths:
+        """Take about `budget` more steps in each lane."""
+
+    @abc.abstractmethod
+    def _finish(self, job: Job, paths: Paths) -> Paths:
+        """Put `ys` in its final form."""
+
+    def _foresee(self, net: Network, ts: Float[Any, " time"], memory: PyTree) -> Status:
+        """The failure that one lane is bound to meet, if any."""
+        return Status.OK
+
+
+def over_lanes(function: Callable[..., PyTree], net: Network, lanes: int, *each: PyTree) -> PyTree:
+    """`function(net, *each)` in every lane. What all lanes share is computed once."""
+    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, net)
+    return jax.vmap(function, (axes, *[0] * len(each)), axis_size=lanes)(net, *each)

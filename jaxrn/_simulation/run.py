@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
+    from .._formats.files import PathLike
+
 
 class Run(eqx.Module):
     """Simulated paths. `run["A"]` reads a species, a `let` quantity or a parameter.
@@ -77,7 +79,10 @@ class Run(eqx.Module):
 
     def __repr__(self) -> str:
         paths = f"{len(self.ys)} paths, " if np.ndim(self.ys) == 3 else ""
-        return f"<Run by {self.method}: {paths}{np.shape(self.ts)[-1]} times, species {', '.join(self.species)}>"
+        return (
+            f"<Run by {self.method}: {paths}{np.shape(self.ts)[-1]} times, species "
+            f"{', '.join(self.species)}>"
+        )
 
     def to_xarray(self) -> "xarray.Dataset":
         """A variable for each species and `let` quantity, over `time` and any `path`."""
@@ -100,8 +105,16 @@ class Run(eqx.Module):
         return xarray.Dataset(variables, coords=axes, attrs={"method": self.method} | seed)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each time of each path, with columns `path` (for an ensemble) and `time` first."""
+        """A row for each time of each path, with columns `path` (for an ensemble) and `time`
+        first.
+        """
         return self.to_xarray().to_dataframe().reset_index()
+
+    def save(self, path: "PathLike") -> None:
+        """Write the paths and the model to one NetCDF file, for `load_run` or xarray."""
+        from .._formats.saved_runs import save_run
+
+        save_run(self, path)
 
     def plot(
         self, *names: str, kind: str = "auto", time: float | None = None, ax: Any = None

@@ -1,21 +1,106 @@
 """`simulate`: the one entry to every simulation method."""
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._arrays import Seed, is_traced, key_words
-from .._dynamics.flow import checked_times, raise_if_failed
+from .._arrays import Seed, is_traced, key_words, seed_of, under_transformation
+from .._dynamics.flow import checked_times
 from .._dynamics.rate_equations import warn_if_negative
 from .._dynamics.settings import ODE
-from .._errors import require_choice, require_count
-from .._network.network import Network, checked
+from .._errors import JaxrnError, require_choice, require_count
+from .._network.network import Network, checked, per_path_names
+from .._progress import progress_bar
+from . import ensemble, hosts
 from .deterministic import Deterministic
-from .kernel import Job, Kernel
+from .kernel import Job, Kernel, Paths
+from .langevin import CLE
+from .linear_noise import LNA
 from .run import Run
+from .ssa import SSA
+from .summary import Summary, Tally
+from .tau_leap import TauLeap
 
-_start = jax.jit(lambda kernel, job: kernel._start(job), static_argnums=0)
+METHODS: dict[str, Callable[[], Any]] = {
+    "ode": ODE,
+    "ssa": SSA,
+    "tau": TauLeap,
+    "cle": CLE,
+    "lna": LNA,
+}
+_MAX_PATHS = 2**32
+
+
+def kernel_for(method: Any) -> Kernel:
+    if not isinstance(method, (Kernel, ODE)):
+        require_choice("method", method, METHODS)
+        method = METHODS[method]()
+    return Deterministic(method) if isinstance(method, ODE) else method
+
+
+def _path_count(net: Network, paths: int | None) -> int:
+    if paths is None:
+        return 1
+    require_count("paths", paths)
+    if paths > _MAX_PATHS:
+        raise JaxrnError(f"paths is over the limit of {_MAX_PATHS:,} for one key.")
+    for name in per_path_names(net):
+        if (shape := np.shape(net._numbers[name])) != (paths,):
+            raise JaxrnError(
+                f"{name} has the shape {shape}. Give one number, or one for each of the {paths} "
+                f"paths."
+            )
+    return int(paths)
+
+
+def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_events: bool) -> Paths:
+    ys, filled = np.zeros(shape), 0
+    events = np.zeros(len(ys), int) if counts_events else None
+    for batch in batches:
+        rows = slice(filled, filled := filled + len(batch.ys))
+        ys[rows] = batch.ys
+        if events is not None:
+            events[rows] = batch.events
+    return Paths(ys, np.zeros(len(ys), np.int32), np.full(len(ys), shape[1]), events)
+
+
+def _run(
+    kernel: Kernel, job: Job, paths: int, keep: str, batch_size: int | None, progress: bool
+) -> Any:
+    shape, share = (len(job.ts), len(job.net.species)), hosts.share(paths)
+    ensemble.require_memory(
+        shape[0] * shape[1] * (paths if keep == "paths" else 8),
+        "Use fewer paths or times, or keep='summary'.",
+    )
+    plan = ensemble.plan(
+        kernel,
+        share,
+        shape[0] * shape[1],
+        batch_size,
+        jax.default_backend(),
+        jax.local_device_count(),
+    )
+
+    def work(ids: range) -> Any:
+        with progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar:
+            batches = ensemble.batches(kernel, job, ids, plan, bar)
+            if keep == "paths":
+                return _collected(batches, (share, *shape), kernel._counts_events)
+            return functools.reduce(
+                Tally.merged, (Tally.of(b.ys, b.events) for b in batches), Tally.empty(shape)
+            )
+
+    parts = hosts.on_every_host(work, paths) if paths > 1 else [work(range(1))]
+    if keep == "summary":
+        return functools.reduce(Tally.merged, parts)
+    return (
+        parts[0]
+        if len(parts) == 1
+        else jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts)
+    )
 
 
 def simulate(
@@ -25,22 +110,63 @@ def simulate(
     paths: int | None = None,
     key: Seed = None,
     *,
+    keep: str = "paths",
+    batch_size: int | None = None,
     progress: bool = True,
-) -> Run:
-    """Simulate the network and record it at the times `ts`."""
-    net = checked(net, per_path=paths is not None)
-    ts = checked_times(ts, net.t0)
-    if not isinstance(method, ODE):
-        require_choice("method", method, ["ode"])
-        method = ODE()
-    if paths is not None:
-        require_count("paths", paths)
-    kernel: Kernel = Deterministic(method)
-    result = _start(kernel, Job(net, ts, key_words(0), np.arange(paths or 1)))
-    if not is_traced(result):
-        result = jax.tree.map(np.asarray, result)
-        worst = np.argmax(result.status)
-        raise_if_failed(result.status[worst], result.reached[worst], ts)
-    warn_if_negative(result.ys, net.species)
-    ys, status = (result.ys, result.status) if paths else (result.ys[0], result.status[0])
-    return Run(ts, ys, net.species, kernel._name, status, net=net)
+) -> Any:
+    """Simulate the network, and record it at the times `ts`.
+
+    Args:
+        net: The network. With `paths`, any of its values may be an array with one entry a path.
+        ts: Times that do not decrease, from `t0` on.
+        method: "ode", "ssa", "tau", "cle" or "lna", or an object with that method's settings.
+        paths: The size of an ensemble. Path i depends only on the key and on i.
+        key: An integer or a JAX key. Without one, a fresh seed is drawn and recorded.
+        keep: "paths" returns a `Run`. "summary" returns a `Summary`, in bounded memory.
+        batch_size: Paths to advance together. The default suits the platform.
+        progress: Whether a long run shows a progress bar on stderr.
+    """
+    kernel, net = kernel_for(method), checked(net, per_path=paths is not None)
+    ts, count = checked_times(ts, net.t0), _path_count(net, paths)
+    require_choice("keep", keep, ("paths", "summary"))
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+    words = key_words(key)
+    job = Job(net, ts, words, np.arange(0), kernel._prepare(net, ts))
+    if is_traced(job) or under_transformation():
+        if keep == "summary":
+            raise JaxrnError(
+                "keep='summary' runs batches from Python, so not under a JAX transformation."
+            )
+        result = ensemble.whole(kernel, job._replace(ids=np.arange(count)))
+    else:
+        words = hosts.agreed(np.asarray(words)) if count > 1 else np.asarray(words)
+        result = _run(kernel, job._replace(key=words), count, keep, batch_size, progress)
+    if not kernel._random:
+        warn_if_negative(result.low if keep == "summary" else result.ys, net.species)
+    if keep == "summary":
+        sd = np.sqrt(result.squares / max(count - 1, 1))
+        events = float(result.events) / count if kernel._counts_events else None
+        return Summary(
+            ts,
+            net.species,
+            count,
+            result.mean,
+            sd,
+            result.low,
+            result.high,
+            events,
+            seed_of(words) if kernel._random else None,
+        )
+    if paths is None:
+        result = jax.tree.map(lambda array: array[0], result)
+    return Run(
+        ts,
+        result.ys,
+        net.species,
+        kernel._name,
+        result.status,
+        result.events,
+        words if kernel._random else None,
+        net=net,
+    )

@@ -12,8 +12,9 @@ from jaxrn._cli.main import main
 
 # posteriordb's reference posterior for lotka_volterra: mean and sd.
 REFERENCE = {
-    "alpha": (0.5469, 0.0631), "beta": (0.02775, 0.00415), "gamma": (0.8001, 0.0894), "delta": (0.02409, 0.00353),
-    "H": (34.04, 2.92), "L": (5.936, 0.531), "sigma_hare": (0.2481, 0.0433), "sigma_lynx": (0.2510, 0.0436),
+    "alpha": (0.5469, 0.0631), "beta": (0.02775, 0.00415), "gamma": (0.8001, 0.0894),
+    "delta": (0.02409, 0.00353), "H": (34.04, 2.92), "L": (5.936, 0.531),
+    "sigma_hare": (0.2481, 0.0433), "sigma_lynx": (0.2510, 0.0436),
 }  # fmt: skip
 
 
@@ -52,7 +53,8 @@ def test_simulate_with_settings_and_extra_statements(tmp_path, capsys):
     (tmp_path / "m.rn").write_bytes("X → 0 @ k\r\nk = 1; X = 8 # µM\r\n".encode("utf-16"))
     (tmp_path / "more.rn").write_text("let twice = 2 * X")
     main(
-        f"simulate {tmp_path}/m.rn --until 2 --points 3 --set k=log(2) --with {tmp_path}/more.rn --plot {tmp_path}/p.svg".split()
+        f"simulate {tmp_path}/m.rn --until 2 --points 3 --set k=log(2) --with {tmp_path}/more.rn "
+        f"--plot {tmp_path}/p.svg".split()
     )
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(capsys.readouterr().out)),
@@ -85,7 +87,10 @@ def test_bad_input_gets_one_message_and_status_two(arguments, message, capsys):
 
 
 def test_import_is_light_and_respects_the_users_settings():
-    report = "import jaxrn, os, sys; print('jax' in sys.modules, os.environ.get('JAX_ENABLE_X64'), os.environ.get('XLA_FLAGS'))"
+    report = (
+        "import jaxrn, os, sys; print('jax' in sys.modules, os.environ.get('JAX_ENABLE_X64'), "
+        "os.environ.get('XLA_FLAGS'))"
+    )
     assert python("-c", report, JAXRN_CONFIGURE="0").stdout == "False None None\n"
     printed = python(
         "-c", report, JAX_ENABLE_X64="0", XLA_FLAGS="--xla_backend_extra_options=mine=1"
@@ -98,3 +103,19 @@ def test_float32_is_refused():
 
     with jax.enable_x64(False), pytest.raises(jaxrn.JaxrnError, match="float64"):
         jaxrn.simulate(jaxrn.models.sir(), [1.0])
+
+
+def test_ensembles_from_the_command_line(tmp_path, capsys):
+    command = "simulate sir --until 5 --points 3 --method ssa --paths 6 --seed 2"
+    main(
+        f"{command} --out {tmp_path}/run.nc --plot {tmp_path}/p.png --kind histogram --show "
+        f"I".split()
+    )
+    run = jaxrn.load_run(tmp_path / "run.nc")
+    np.testing.assert_array_equal(
+        run.ys, jaxrn.simulate(jaxrn.models.sir(), [0, 2.5, 5], "ssa", 6, 2).ys
+    )
+    main(f"{command} --summary --plot {tmp_path}/p.png".split())
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"], run.ys.mean(axis=0).ravel()
+    )

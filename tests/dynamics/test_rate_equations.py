@@ -15,7 +15,7 @@ ROBERTSON = "A -> B @ k; 2 B -> B + C @ 3e7; B + C -> A + C @ 1e4; A = 1; k = 0.
 
 def by_scipy(net, ts, atol):
     kinetics, changes = Kinetics.of(net), net.stoichiometry
-    field = lambda t, x: changes @ np.array(kinetics.rate_terms(t, x))  # noqa: E731
+    field = lambda t, x: changes @ np.array(kinetics.rate_terms(t, x))
     return solve_ivp(
         field, (0, ts[-1]), list(net.initial.values()), "LSODA", ts, rtol=1e-11, atol=atol
     ).y.T
@@ -118,10 +118,11 @@ def test_stiff_gradient_matches_finite_differences():
 
 def test_a_short_pulse_is_felt_and_its_edges_have_gradients():
     net = jaxrn.parse(
-        "let since = t - on; 0 -> X @ 1000 * (0 < since < width); X -> 0 @ 0.01; on = 50; width = 0.001"
+        "let since = t - on; 0 -> X @ 1000 * (0 < since < width); X -> 0 @ 0.01; on = 50; width = "
+        "0.001"
     )
-    exact = lambda p: 1e5 * jnp.exp(-0.01 * (100 - p[0])) * jnp.expm1(0.01 * p[1])  # noqa: E731
-    ours = lambda p: jaxrn.simulate(net.replace(on=p[0], width=p[1]), [100.0]).ys[0, 0]  # noqa: E731
+    exact = lambda p: 1e5 * jnp.exp(-0.01 * (100 - p[0])) * jnp.expm1(0.01 * p[1])
+    ours = lambda p: jaxrn.simulate(net.replace(on=p[0], width=p[1]), [100.0]).ys[0, 0]
     point = jnp.array([50, 0.001])
     for got, expected in zip(
         jax.jit(jax.value_and_grad(ours))(point), jax.value_and_grad(exact)(point), strict=True

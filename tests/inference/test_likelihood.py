@@ -67,7 +67,8 @@ def joint_gaussian_density(changes, jacobian, inflow, rates, start, size, weight
 @pytest.mark.core
 def test_lna_equals_a_dense_joint_gaussian():
     net = jaxrn.parse(
-        "0 -> M @ 4; M -> 0 @ 1; M -> M + P @ 2; P -> 0 @ 0.5; On <-> Off @ 1, 2; size = 10; M = 3; P = 1; On = 5\n"
+        "0 -> M @ 4; M -> 0 @ 1; M -> M + P @ 2; P -> 0 @ 0.5; On <-> Off @ 1, 2; size = 10; M = "
+        "3; P = 1; On = 5\n"
         "observe a ~ Normal(2 * P + On, 0.4); observe b = Off"
     )
     values = np.array([[9.1, 1.2], [11.5, np.nan], [10.2, 1.1], [np.nan, 1.9], [23.0, 1.4]])
@@ -150,7 +151,7 @@ def test_gradients_match_finite_differences_in_both_modes(likelihood, compilatio
 @pytest.mark.parametrize("likelihood", ["ode", "lna"])
 def test_a_blow_up_gives_minus_infinity_and_a_finite_gradient(likelihood):
     net = jaxrn.parse("2 X -> 3 X @ k; X = 1; k = 2; observe y ~ LogNormal(log(X), 0.1)")
-    value = lambda k: jaxrn.log_likelihood(net.replace(k=k), {"t": [1], "y": [2]}, likelihood)  # noqa: E731
+    value = lambda k: jaxrn.log_likelihood(net.replace(k=k), {"t": [1], "y": [2]}, likelihood)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(jnp.array([0.5, 1.5, -1.0]))
     assert (
         np.isfinite(values[0])

@@ -18,11 +18,13 @@ def value_of(text):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("1 + 2 * 3", 7), ("-2^2", -4), ("2^3^2", 512), ("2**-1", 0.5), ("8 / 2 / 2", 2), ("5 - 2 - 1", 2),
-        ("1e-3 * 1E3", 1), (".5 + 5.", 5.5), ("1 < 2 < 3", 1), ("3 > 2 and 1 > 2", 0), ("0 || !0", 1),
-        ("(1 < 2) + (1 <= 1)", 2), ("log(8, 2)", 3), ("ln(exp(2))", 2), ("max(1, 5, 3)", 5), ("mod(7, 3)", 1),
-        ("piecewise(1, 0, 2, 1, 3)", 2), ("where(1 > 2, 4, 5)", 5), ("cos(pi)", -1), ("factorial(5)", 120),
-        ("sqrt(2)", math.sqrt(2)), ("(-2)^3", -8), ("0^0", 1), ("erf(1)", math.erf(1)), ("3 − 1 × 2", 1),
+        ("1 + 2 * 3", 7), ("-2^2", -4), ("2^3^2", 512), ("2**-1", 0.5), ("8 / 2 / 2", 2),
+        ("5 - 2 - 1", 2), ("1e-3 * 1E3", 1), (".5 + 5.", 5.5), ("1 < 2 < 3", 1),
+        ("3 > 2 and 1 > 2", 0), ("0 || !0", 1), ("(1 < 2) + (1 <= 1)", 2), ("log(8, 2)", 3),
+        ("ln(exp(2))", 2), ("max(1, 5, 3)", 5), ("mod(7, 3)", 1), ("piecewise(1, 0, 2, 1, 3)", 2),
+        ("where(1 > 2, 4, 5)", 5), ("cos(pi)", -1), ("factorial(5)", 120),
+        ("sqrt(2)", math.sqrt(2)), ("(-2)^3", -8), ("0^0", 1), ("erf(1)", math.erf(1)),
+        ("3 − 1 × 2", 1),
     ],
 )  # fmt: skip
 def test_arithmetic(text, expected):
@@ -41,7 +43,8 @@ def test_spellings_of_nothing(nothing):
 
 def test_only_three_names_are_reserved():
     net = jaxrn.parse(
-        "S + I -> 2E + N @ beta * gamma * lambda * rate * pi * exp; let -> when + observe + 2E1 + κ @ 1\n"
+        "S + I -> 2E + N @ beta * gamma * lambda * rate * pi * exp; let -> when + observe + 2E1 + "
+        "κ @ 1\n"
         "beta = 1; gamma = 2; lambda = 3; rate = 4; pi = 5; exp = 6; let = 7; when = 8; observe = 9"
     )
     assert net.species == ("S", "I", "E", "N", "let", "when", "observe", "E1", "κ")
@@ -115,7 +118,48 @@ def test_printing_then_parsing_is_the_identity(expression):
     assert parse_expression(expression_text(expression)) == expression
 
 
-_TOKENS = ['A', 'B', 'k', 't', 'size', 't0', '0', '2', '1e400', '.5', '->', '<->', '@', ',', ';', '\n', '+', '-', '*', '/', '^', '(', ')', '=', '~', ':', '<', '>=', 'rate', 'let', 'observe', 'when', 'Normal', 'Gamma', 'low', 'exp', '#', '"', '∅', 'inf']
+_TOKENS = [
+    "A",
+    "B",
+    "k",
+    "t",
+    "size",
+    "t0",
+    "0",
+    "2",
+    "1e400",
+    ".5",
+    "->",
+    "<->",
+    "@",
+    ",",
+    ";",
+    "\n",
+    "+",
+    "-",
+    "*",
+    "/",
+    "^",
+    "(",
+    ")",
+    "=",
+    "~",
+    ":",
+    "<",
+    ">=",
+    "rate",
+    "let",
+    "observe",
+    "when",
+    "Normal",
+    "Gamma",
+    "low",
+    "exp",
+    "#",
+    '"',
+    "∅",
+    "inf",
+]
 
 
 @pytest.mark.filterwarnings("ignore::jaxrn.JaxrnWarning")

@@ -1,0 +1,146 @@
+"""The network as a jump process on whole counts n = size · x."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._arrays import Numeric, is_traced, namespace
+from .._errors import JaxrnError
+from .expression import Number
+from .intervals import Interval, bounds
+from .kinetics import Kinetics
+from .network import Network
+from .printing import channel_text
+from .structure import SIZE
+
+MAX_COUNT = 2.0**53  # float64 holds every whole number up to here
+
+
+def _rounds_badly(count: Numeric) -> Numeric:
+    return abs(namespace(count).round(count) - count) > 0.05 * count + 1e-6
+
+
+def _is_fractional(amount: Numeric) -> Numeric:
+    return abs(namespace(amount).round(amount) - amount) > 1e-9
+
+
+class JumpProcess(eqx.Module):
+    """Each count is one value, or an array of them."""
+
+    kinetics: Kinetics
+
+    @classmethod
+    def of(cls, net: Network) -> "JumpProcess":
+        return cls(Kinetics.of(net, [SIZE]))
+
+    @property
+    def size(self) -> Numeric:
+        return self.kinetics.constants[SIZE]
+
+    @property
+    def start(self) -> list[Numeric]:
+        return [namespace(x, self.size).round(abs(x) * self.size) for x in self.kinetics.starts]
+
+    def changes(self) -> list[dict[int, Numeric]]:
+        return [
+            {i: namespace(net).round(net) for i, net in change.items()}
+            for change in self.kinetics.changes()
+        ]
+
+    def _densities(self, counts: Sequence[Numeric]) -> list[Numeric]:
+        # Multiplying is faster, but a threshold needs the exact quotient.
+        if self.kinetics.has_thresholds:
+            return [n / self.size for n in counts]
+        return [n * (1 / self.size) for n in counts]
+
+    def _scaled(self, laws: Sequence[Numeric], counts: Sequence[Numeric]) -> list[Numeric]:
+        structure, propensities = self.kinetics.structure, []
+        for channel, law, change, written in zip(
+            structure.channels, laws, self.changes(), structure.changes, strict=True
+        ):
+            xp = namespace(law, self.size, *counts)
+            if channel.mass_action:
+                factors = [
+                    counts[structure.index[s]] - k if k else counts[structure.index[s]]
+                    for s, n in channel.reactants
+                    for k in range(int(n))
+                ]
+                propensity = law * self.size ** (1 - len(factors))
+                for factor in factors:
+                    propensity = propensity * factor
+                # With no reactant left it cannot fire, even where its constant is undefined.
+                limits = (
+                    [] if structure.is_constant(channel.law) else [factor > 0 for factor in factors]
+                )
+            else:
+                propensity = self.size * law
+                limits = [
+                    counts[i] + change[i] >= 0
+                    for i, net in written.items()
+                    if not (isinstance(net, Number) and net.value > 0)
+                ]
+            for limit in limits:
+                propensity = xp.where(limit, propensity, 0.0)
+            propensities.append(propensity)
+        return propensities
+
+    def propensities(self, t: Numeric, counts: Sequence[Numeric]) -> list[Numeric]:
+        """Each reaction's events per unit time; zero where firing would make a count negative."""
+        return self._scaled(self.kinetics.laws(t, self._densities(counts)), counts)
+
+    def propensity_bounds(
+        self, times: Interval, counts: Sequence[Numeric]
+    ) -> tuple[list[Numeric], list[Numeric]]:
+        """The least and the greatest propensities over a stretch of time with no event."""
+        written, scope = (
+            self.kinetics.written,
+            self.kinetics.scope(times[0], self._densities(counts)),
+        )
+        laws = bounds(written, [channel.law for channel in written.channels], scope, times)
+        return self._scaled([low for low, _ in laws], counts), self._scaled(
+            [high for _, high in laws], counts
+        )
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """What `require_whole` asks of concrete numbers, for traced ones."""
+        counts = self.kinetics.start * self.size
+        amounts = jnp.asarray(
+            [net for change in self.kinetics.changes() for net in change.values()], float
+        )
+        faults = jnp.any(_rounds_badly(counts) | (counts > MAX_COUNT)) | jnp.any(
+            _is_fractional(amounts)
+        )
+        return self.kinetics.is_valid() & (self.size > 0) & ~faults
+
+    def require_whole(self) -> None:
+        structure = self.kinetics.written
+        for name, start in zip(structure.species, self.kinetics.starts, strict=True):
+            counts: Any = (
+                np.zeros(0) if is_traced(start, self.size) else np.ravel(start * self.size)
+            )
+            for count in counts[counts > MAX_COUNT][:1]:
+                raise JaxrnError(
+                    f"{name} starts at {count:.3g} individuals, over the count limit of "
+                    f"{MAX_COUNT:.3g}. "
+                    "Lower size, or use method='ode', 'lna' or 'cle'."
+                )
+            for count in counts[_rounds_badly(counts)][:1]:
+                raise JaxrnError(
+                    f"{name} starts at {count:.4g} individuals, which is not near a whole number. "
+                    f"A count is "
+                    "the start times size: set size, the number of individuals in one unit of "
+                    "amount."
+                )
+        for channel, change in zip(structure.channels, self.kinetics.changes(), strict=True):
+            for i, net in change.items():
+                if not is_traced(net) and np.any(_is_fractional(net)):
+                    raise channel.error(
+                        f"'{channel_text(channel)}' changes {structure.species[i]} by a fraction, "
+                        f"and a jump "
+                        "method needs whole numbers. Make it whole, or use method='ode', 'lna' or "
+                        "'cle'."
+                    )

@@ -1,0 +1,58 @@
+"""`predict_cost`: how long an exact simulation will take, before it is run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import key_words
+from .._dynamics.event_count import expected_events
+from .._dynamics.flow import checked_times, raise_if_failed
+from .._errors import require_count
+from .._network.counts import JumpProcess
+from .._network.network import Network, checked
+from . import ensemble
+from .kernel import Job
+from .ssa import SSA
+
+
+class Cost(NamedTuple):
+    """The expected events in one path, and the seconds for all paths, compilation aside."""
+
+    events: float
+    seconds: float
+
+
+def _seconds_per_step(job: Job, devices: int) -> float:
+    """Timed on this machine, on the kernel that `simulate` will then reuse."""
+    paths, budget, seconds = ensemble.begin(SSA(), devices, job), 1000, 0.0
+    ensemble.stretch(SSA(), devices, job, paths, 0)
+    while True:
+        after, seconds = ensemble.stretch(SSA(), devices, job, paths, budget)
+        if seconds > 0.05 or not np.any(after.running):
+            return seconds / max(float(np.mean(np.asarray(after.events))), 1.0)
+        budget *= 4
+
+
+def predict_cost(net: Network, ts: Any, paths: int = 1) -> Cost:
+    """Predict the cost of `simulate(net, ts, "ssa", paths)`.
+
+    The events are the total propensity integrated along the rate equations, so they are a poor
+    guide where paths leave those, as when they die out. The time scales a brief real run.
+    """
+    net = checked(net)
+    ts = checked_times(np.atleast_1d(ts), net.t0)
+    require_count("paths", paths)
+    SSA()._prepare(net, ts)
+    events, status = expected_events(JumpProcess.of(net).kinetics, ts[-1])
+    raise_if_failed(status, 0, ts[-1:])
+    plan = ensemble.plan(
+        SSA(),
+        paths,
+        len(ts) * len(net.species),
+        None,
+        jax.default_backend(),
+        jax.local_device_count(),
+    )
+    per_step = _seconds_per_step(Job(net, ts, key_words(0), np.arange(plan.lanes)), plan.devices)
+    return Cost(float(events), float(events) * per_step * -(-paths // (plan.lanes * plan.threads)))

@@ -1,0 +1,185 @@
+"""What the jump methods share: a batch of lanes that each run at their own pace.
+
+Lanes take a block of steps with no memory traffic. One that reaches its next output time waits,
+without using up random numbers, until the block ends and its state is recorded. So a path does not
+depend on the output times, and lanes do not wait for one another.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._arrays import Numeric
+from .._errors import UnsupportedError
+from .._network.counts import MAX_COUNT, JumpProcess
+from .._network.network import Network
+from .._network.printing import channel_text
+from .._status import Status
+from .kernel import Job, Paths, ResumableKernel, over_lanes
+from .randomness import Stream, streams
+
+_LONGEST_BLOCK = 4096
+_RECORDING_COST = 4000  # of ending a block, in steps of one lane
+
+
+class Lane(NamedTuple):
+    t: Float[Array, ""]
+    holds_until: Float[Array, ""]  # the counts are known to hold before this; NaN after a bad rate
+    counts: list[Float[Array, ""]]
+    steps: Int[Array, ""]
+    events: Int[Array, ""] | None = None  # None where every step is an event
+    window: Float[Array, ""] | None = None  # how far ahead to look
+
+
+class Memory(NamedTuple):
+    lane: Lane
+    stream: Stream
+    block: Int[Array, " lane"]
+
+
+class Step(NamedTuple):
+    """What a lane needs in order to take a step."""
+
+    process: JumpProcess
+    stream: Stream
+    target: Float[Array, ""]  # the next output time, which a step must not pass
+    horizon: Float[Array, ""]  # the length of the whole run
+
+    def propensities(self, t: Numeric, counts: list[Numeric]) -> list[Numeric]:
+        """NaN where negative by more than rounding, which stops the lane."""
+        structure, raw = self.process.kinetics.structure, self.process.propensities(t, counts)
+        return [
+            a
+            if structure.is_constant(channel.law)
+            else jnp.where(a * self.horizon >= -1e-6, jnp.where(a > 0, a, 0.0), np.nan)
+            for a, channel in zip(raw, structure.channels, strict=True)
+        ]
+
+
+@jax.custom_jvp
+def _underivable(inputs: PyTree) -> PyTree:
+    return inputs
+
+
+@_underivable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise UnsupportedError(
+        "A jump path is a step function of its parameters, so JAX would find a gradient of zero. "
+        "Differentiate method='cle' or 'lna', or master_equation."
+    )
+
+
+class JumpKernel(ResumableKernel):
+    _counts_events = True
+
+    @property
+    @abc.abstractmethod
+    def _step_limit(self) -> int: ...
+
+    @abc.abstractmethod
+    def _first(self, process: JumpProcess, lane: Lane) -> Lane:
+        """The starting lane with this method's own fields filled in."""
+
+    @abc.abstractmethod
+    def _step(self, step: Step, lane: Lane) -> Lane: ...
+
+    def _prepare(self, net: Network, ts: Any) -> None:
+        JumpProcess.of(net).require_whole()
+
+    def _start(self, job: Job) -> Paths:
+        net, ts = _underivable((job.net, job.ts))
+
+        def begin(net: Network) -> tuple[Lane, Array]:
+            process = JumpProcess.of(net)
+            t0 = jnp.asarray(net.t0)
+            lane = Lane(t0, t0, list(map(jnp.asarray, process.start)), jnp.zeros((), int))
+            return self._first(process, lane), process.is_valid() & jnp.all(
+                jnp.diff(ts, prepend=t0) >= 0
+            )
+
+        lane, valid = over_lanes(begin, net, len(job.ids))
+        zeros = jnp.zeros(len(job.ids), int)
+        ys = jnp.full((len(job.ids), len(ts), len(net.species)), -1.0)
+        status = jnp.where(valid, Status.OK, Status.INVALID_VALUE).astype(jnp.int32)
+        return Paths(ys, status, zeros, zeros, Memory(lane, streams(job.key, job.ids), zeros + 8))
+
+    def _block(self, job: Job, paths: Paths) -> Paths:
+        (lane, stream, block), lanes, running = paths.memory, len(job.ids), paths.running
+        row = jnp.minimum(paths.reached, len(job.ts) - 1)
+        target = jnp.where(running, job.ts[row], -np.inf)
+
+        def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
+            return self._step(Step(JumpProcess.of(net), stream, target, job.ts[-1] - net.t0), lane)
+
+        lane = jax.lax.fori_loop(
+            0,
+            block[0],
+            lambda _, lane: over_lanes(step, job.net, lanes, stream, target, lane),
+            lane,
+        )
+        counts = jnp.stack(lane.counts, axis=-1)
+        status = jnp.select(
+            [
+                ~running,
+                jnp.isnan(lane.holds_until),
+                ~(counts.max(axis=-1) <= MAX_COUNT),
+                lane.steps > self._step_limit,
+            ],
+            [paths.status, Status.BAD_PROPENSITY, Status.COUNT_LIMIT, Status.EVENT_LIMIT],
+            Status.OK,
+        ).astype(jnp.int32)
+        arrived = running & (status == Status.OK) & (lane.holds_until > target)
+        # A lane that has not arrived writes too, and will write there again.
+        ys = paths.ys.at[jnp.arange(lanes), jnp.where(running, row, len(job.ts))].set(
+            counts, mode="drop", unique_indices=True
+        )
+        passed = jnp.searchsorted(
+            job.ts, lane.holds_until, method="compare_all" if len(job.ts) <= 16 else "scan"
+        )
+        # An arriving lane idles for half a block. Balance that against the cost of ending one.
+        too_long = jnp.sum(arrived) * block[0] > 2 * (_RECORDING_COST + 10 * lanes)
+        block = jnp.clip(
+            jnp.where(too_long | jnp.all(arrived | ~running), block * 2 // 3, block * 5 // 4 + 1),
+            4,
+            _LONGEST_BLOCK,
+        )
+        events = lane.steps if lane.events is None else lane.events
+        return Paths(
+            ys,
+            status,
+            jnp.where(arrived, passed, paths.reached),
+            events,
+            Memory(lane, stream, block),
+        )
+
+    def _resume(self, job: Job, paths: Paths, budget: Numeric) -> Paths:
+        return jax.lax.while_loop(
+            lambda carry: jnp.any(carry[0].running) & (carry[1] > 0),
+            lambda carry: (self._block(job, carry[0]), carry[1] - carry[0].memory.block[0] - 16),
+            (paths, budget),
+        )[0]
+
+    def _finish(self, job: Job, paths: Paths) -> Paths:
+        """Fill the output times that one state spanned, and turn counts into densities."""
+        rows = jnp.arange(len(job.ts))
+        source = jax.lax.cummax(jnp.where(paths.ys[..., 0] >= 0, rows, 0), axis=1)
+        counts = jnp.take_along_axis(paths.ys, source[..., None], axis=1)
+        ys = counts / jnp.reshape(job.net.size, (-1, 1, 1))
+        return paths._replace(ys=jnp.where((rows < paths.reached[:, None])[..., None], ys, np.nan))
+
+    def _culprit(self, net: Network, memory: Memory, status: Status) -> str:
+        lane = memory.lane
+        with np.errstate(all="ignore"):
+            rates = np.array(JumpProcess.of(net).propensities(lane.t, lane.counts), float)
+        is_bad = status == Status.BAD_PROPENSITY
+        j = np.argmin(np.where(np.isfinite(rates), rates, -np.inf)) if is_bad else np.argmax(rates)
+        largest = int(np.argmax(lane.counts))
+        return (
+            f" At t = {lane.t:g}, '{channel_text(net._structure.channels[j])}' has the propensity "
+            f"{rates[j]:.3g}, "
+            f"and the largest count is {net.species[largest]} = {lane.counts[largest]:.3g}."
+        )

@@ -1,0 +1,59 @@
+"""`method="lna"`: paths of the plain linear noise approximation, exact in time for it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import matmul
+from .._dynamics.flow import failed_where, nan_beyond
+from .._dynamics.lna import MomentEquations
+from .._dynamics.settings import ODE, checked_settings
+from .._dynamics.stepping import Report
+from .._dynamics.transitions import Transition, square_root, transitions
+from .._network.kinetics import Kinetics
+from .._network.network import Network
+from .._status import Status
+from .kernel import Job, Kernel, Paths, over_lanes
+from .randomness import Stream, streams
+
+
+@dataclass(frozen=True)
+class LNA(Kernel):
+    """Gaussian paths about the rate equations. They may go negative where counts are small.
+
+    Args:
+        ode: The solver's settings.
+    """
+
+    ode: ODE = ODE(rtol=1e-7)
+
+    _name = "lna"
+    _cpu_lanes = 2048
+
+    def __post_init__(self) -> None:
+        checked_settings(self.ode)
+
+    def _start(self, job: Job) -> Paths:
+        equations = MomentEquations(job.net._structure)
+
+        def path(net: Network, stream: Stream) -> tuple[Array, Report]:
+            steps, report = transitions(self.ode, Kinetics.of(net), job.ts)
+            report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
+
+            def advance(deviation: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
+                i, (mean, propagator, factor) = inputs
+                deviation = matmul(propagator, deviation) + matmul(
+                    factor, stream.normals(i, len(deviation))
+                )
+                return deviation, mean + equations.to_species(deviation)
+
+            steps = steps._replace(noise=jax.vmap(square_root)(steps.noise / net.size))
+            ys = jax.lax.scan(
+                advance, jnp.zeros(len(equations.free)), (jnp.arange(len(job.ts)), steps)
+            )[1]
+            return nan_beyond(report, ys), report
+
+        ys, report = over_lanes(path, job.net, len(job.ids), streams(job.key, job.ids))
+        return Paths(ys, report.status, report.reached)

@@ -1,0 +1,121 @@
+"""`method="ssa"`: Gillespie's direct method, with thinning where rates depend on time."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numeric
+from .._dynamics.event_count import expected_events
+from .._dynamics.stepping import select
+from .._errors import require_positive
+from .._network.counts import JumpProcess
+from .._network.network import Network
+from .._status import Status
+from .jumps import JumpKernel, Lane, Memory, Step
+from .randomness import exponential, uniform
+
+
+def _fired(step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array) -> list[Array]:
+    """The counts after the reaction whose stretch of `cumulative` holds `mark`, if any does."""
+    chosen = sum(jnp.where(total <= mark, 1.0, 0.0) for total in cumulative)
+    # XLA copies cheap work into each user, but not a division: so the reaction is chosen only once.
+    chosen, counts = chosen / jnp.where(mark < np.inf, 1.0, 0.5), list(counts)
+    for j, change in enumerate(step.process.changes()):
+        for i, amount in change.items():
+            counts[i] = counts[i] + jnp.where(chosen == j, amount, 0.0)
+    return counts
+
+
+def _direct_step(step: Step, lane: Lane) -> Lane:
+    cumulative = list(itertools.accumulate(step.propensities(lane.t, lane.counts)))
+    total = cumulative[-1]
+    wait = exponential(step.stream.word(2 * lane.steps)) / abs(total)
+    when = jnp.where(total < np.inf, lane.t + wait, np.nan)
+    fires = when <= step.target
+    mark = jnp.where(fires, uniform(step.stream.word(2 * lane.steps + 1)) * total, np.inf)
+    return Lane(
+        jnp.where(fires, when, lane.t),
+        when,
+        _fired(step, lane.counts, cumulative, mark),
+        lane.steps + fires,
+    )
+
+
+def _thinned_step(step: Step, lane: Lane) -> Lane:
+    """Propose events at a rate that bounds the true one over a window, and keep a fair share."""
+    assert lane.window is not None and lane.events is not None
+    end = lane.t + lane.window
+    ceiling = sum(
+        jnp.maximum(high, 0.0)
+        for high in step.process.propensity_bounds((lane.t, end), lane.counts)[1]
+    )
+    bounded = ceiling < np.inf
+    proposed = lane.t + exponential(step.stream.word(2 * lane.steps)) / jnp.abs(ceiling)
+    when = jnp.where(bounded, jnp.minimum(proposed, end), lane.t)
+    cumulative = list(itertools.accumulate(step.propensities(when, lane.counts)))
+    mark = jnp.where(
+        bounded & (proposed < end), uniform(step.stream.word(2 * lane.steps + 1)) * ceiling, np.inf
+    )
+    fires = mark < cumulative[-1]
+    window = jnp.where(
+        fires, 4 / ceiling, jnp.where(bounded & (proposed >= end), 2.0, 0.5) * lane.window
+    )
+    faulty = ~(cumulative[-1] <= jnp.where(bounded, ceiling * (1 + 1e-9), np.inf)) | (
+        ~bounded & (end == lane.t)
+    )
+    moved = Lane(
+        when,
+        when,
+        _fired(step, lane.counts, cumulative, mark),
+        lane.steps + 1,
+        lane.events + fires,
+        window,
+    )
+    moved = select(faulty, lane._replace(t=when, holds_until=jnp.asarray(np.nan)), moved)
+    return select(when <= step.target, moved, lane._replace(holds_until=when))
+
+
+@dataclasses.dataclass(frozen=True)
+class SSA(JumpKernel):
+    """Exact stochastic simulation.
+
+    Args:
+        max_events: A path that would need more events is an error, raised as soon as that is clear.
+    """
+
+    max_events: float = 2e9
+
+    _name = "ssa"
+
+    def __post_init__(self) -> None:
+        require_positive("max_events", self.max_events, below=1e18)
+
+    @property
+    def _step_limit(self) -> int:
+        return int(self.max_events)
+
+    def _first(self, process: JumpProcess, lane: Lane) -> Lane:
+        if process.kinetics.written.depends_on_time:
+            return lane._replace(events=lane.steps, window=jnp.ones(()))
+        return lane
+
+    def _step(self, step: Step, lane: Lane) -> Lane:
+        return _direct_step(step, lane) if lane.window is None else _thinned_step(step, lane)
+
+    def _foresee(self, net: Network, ts: Any, memory: Memory) -> Status:
+        """Ask the rate equations, but only about a path that is slow or has grown a great deal."""
+        lane, process = memory.lane, JumpProcess.of(net)
+        too_slow = lane.steps * (ts[-1] - net.t0) > self.max_events * (lane.t - net.t0)
+        if not too_slow and max(lane.counts) < 100 * max(*process.start, 1000):
+            return Status.OK
+        densities = tuple(np.asarray(count / net.size) for count in lane.counts)
+        here = dataclasses.replace(process.kinetics, starts=densities, t0=np.asarray(lane.t))
+        events, status = expected_events(here, ts[-1])
+        hopeless = status == Status.BLEW_UP or (
+            status == Status.OK and lane.steps + events > 2 * self.max_events
+        )
+        return Status.EVENT_LIMIT if hopeless else Status.OK
