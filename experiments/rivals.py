@@ -97,7 +97,6 @@ def _gillespy(start, reactions, end, seeds):
         model.add_reaction(gillespy2.Reaction(name=f"r{j}", propensity_function=formula, **sides))
     model.timespan(np.linspace(0, end, 101))
     solver = gillespy2.SSACSolver(model=model)
-    solver.run(t=end * 1e-9, increment=end * 1e-9)  # compiles
     built = time.perf_counter()
     runs = model.run(solver=solver, number_of_trajectories=len(seeds), seed=int(seeds[0]) + 1)
     return built - began, time.perf_counter() - built, [[run[s][-1] for s in start] for run in runs]

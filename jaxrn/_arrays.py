@@ -102,3 +102,9 @@ def concrete(tree: Any) -> Any:
         return leaf if value is None else np.asarray(value)
 
     return jax.tree.map(known, tree)
+
+
+def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` on concrete arguments now, even while `jit` is tracing the caller."""
+    with jax.core.eval_context():
+        return function(*arguments)

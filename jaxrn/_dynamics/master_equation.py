@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_float, concrete, is_traced, stack
+from .._arrays import as_float, concrete, is_traced, stack, untraced
 from .._errors import JaxrnError, UnknownNameError, require_positive, suggestion, warn
 from .._network.counts import JumpProcess
 from .._network.kinetics import Kinetics
@@ -22,7 +22,7 @@ from .settings import ODE
 from .state_space import StateSpace, reachable
 from .stepping import Report
 
-_FIRST_REACH, _GROWTH = 24, 2.5
+_FIRST_REACH, _GROWTH = 24.0, 2.5
 
 
 class Distribution(eqx.Module):
@@ -154,8 +154,7 @@ def master_equation(
         )
         if is_traced(known):
             break
-        with jax.ensure_compile_time_eval():
-            results, walls, faults, report = jax.device_get(_project(ode, *known, space))
+        results, walls, faults, report = jax.device_get(untraced(_project, ode, *known, space))
         if report.status == Status.BAD_PROPENSITY:
             raise JaxrnError(
                 f"The propensity of '{channel_text(net._structure.channels[np.argmax(faults)])}' "
@@ -170,9 +169,13 @@ def master_equation(
         reach[leaks > tolerance / leaks.size] *= _GROWTH
     if is_traced(process, ts):
         results, _, _, report = _project(ode, process.kinetics, ts, space)
+    mean, cov, lost_mass, probabilities = results
     return Distribution(
         ts,
-        *results,
+        mean,
+        cov,
+        lost_mass,
+        probabilities,
         space.counts,
         report.status,
         net.species,

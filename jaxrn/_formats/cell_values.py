@@ -37,6 +37,14 @@ _MISSING = frozenset(
         "\\n",
     ]
 )
+_DATE_SPELLINGS = (
+    r"\d+[-/]\d+[-/]\d+",
+    r"\d{1,2}\.\d{1,2}\.\d{2,4}",
+    r"\d{4}\.\d\d?\.\d\d?(?!\d)",
+    r"\d{4}-\d\d$",
+    r"\d+[- ][A-Za-z]{3,}[-, ]+\d",
+    r"[A-Za-z]{3,}\.? \d+,? \d",
+)
 _GROUP_MARKS = {".": ",' ’", ",": ".' ’"}
 
 
@@ -97,8 +105,7 @@ def numbers(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"
 
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
-        spelled = r"\d+[-/]\d+[-/]\d+|\d{1,2}\.\d{1,2}\.\d{2,4}|\d{4}\.\d\d?\.\d\d?(?!\d)|\d{4}-\d\d$|\d+[- ][A-Za-z]{3,}[-, ]+\d|[A-Za-z]{3,}\.? \d+,? \d"
-        return re.match(spelled, cell) is not None
+        return re.match("|".join(_DATE_SPELLINGS), cell) is not None
     return isinstance(
         cell, (datetime.date, datetime.timedelta, np.datetime64, pd.Period)
     ) and not is_missing(cell)

@@ -135,10 +135,11 @@ def fit(
 
     with ThreadPoolExecutor(cores() + 1) as pool:
         compiling = []
+
+        def ahead(target: Target) -> None:
+            compiling.append(pool.submit(nuts.compile_sampler, settings, target))
+
         with progress_bar(ROUNDS, "Finding the mode", "step", progress) as bar:
-            ahead = lambda target: compiling.append(
-                pool.submit(nuts.compile_sampler, settings, target)
-            )
             evaluate, modes = _search(
                 Target(net, panel, chosen), starts, rng, pool, ahead, bar.update
             )

@@ -17,9 +17,7 @@ class Noise(NamedTuple):
     """A function is None where the family has no such form."""
 
     log_density: Any  # of (y, *arguments)
-    moments: (
-        Callable[..., tuple[Array, Array]] | None
-    )  # mean and variance; of log y if `on_log_scale`
+    moments: Any  # mean and variance; of log y if `on_log_scale`
     draw: Callable[..., Numeric]  # of (NumPy generator, *arguments)
     centre: Callable[..., Numeric] = lambda first, *_: first  # the value before noise
     on_log_scale: bool = False

@@ -80,7 +80,7 @@ def _across(
         return function(job, paths, *shared)
     split, whole = PartitionSpec("lanes"), PartitionSpec()
     net = jax.tree.map(lambda leaf: split if np.ndim(leaf) else whole, job.net)
-    specs = (Job(net, whole, whole, split, whole), split, *[whole] * len(shared))  # type: ignore[arg-type]
+    specs = (Job(net, whole, whole, split, whole), split, *[whole] * len(shared))
     mesh = Mesh(jax.local_devices()[:devices], ("lanes",))
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
         job, paths, *shared

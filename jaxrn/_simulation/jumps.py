@@ -115,12 +115,19 @@ class JumpKernel(ResumableKernel):
         def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
             return self._step(Step(JumpProcess.of(net), stream, target, job.ts[-1] - net.t0), lane)
 
-        lane = jax.lax.fori_loop(
-            0,
-            block[0],
-            lambda _, lane: over_lanes(step, job.net, lanes, stream, target, lane),
-            lane,
-        )
+        def goes_on(carry: tuple[Array, Lane]) -> Array:
+            # Only a lone lane can afford to ask at each step whether it is still moving.
+            waits = lanes == 1 and (carry[0] > 0) & ~(carry[1].holds_until[0] <= target[0])
+            return (carry[0] < block[0]) & jnp.logical_not(waits)
+
+        lane = jax.lax.while_loop(
+            goes_on,
+            lambda carry: (
+                carry[0] + 1,
+                over_lanes(step, job.net, lanes, stream, target, carry[1]),
+            ),
+            (jnp.zeros((), int), lane),
+        )[1]
         counts = jnp.stack(lane.counts, axis=-1)
         status = jnp.select(
             [

@@ -168,9 +168,7 @@ class CLE(Kernel):
             kinetics = Kinetics.of(net)
             ends, places = with_switches(kinetics, ts)
 
-            def interval(
-                walk: _Walk, span: tuple[Array, Array]
-            ) -> tuple[_Walk, tuple[Array, Array]]:
+            def interval(walk: _Walk, span: tuple[Array, Array]) -> tuple[_Walk, Any]:
                 walk = self._cross(kinetics, net.size, stream, plan[0], *span, walk)
                 return walk, (walk.x, walk.status == Status.OK)
 

@@ -4,7 +4,7 @@ The generator is SplitMix64 (Steele, Lea and Flood, 2014), used by counter. Each
 increment come from JAX's threefry, applied to the key and the path's id.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Stream(NamedTuple):
     seed: UInt64[Array, "*lane"]
     increment: UInt64[Array, "*lane"]
 
-    def word(self, counter: Int[Array, "*shape"]) -> UInt64[Array, "*shape"]:
+    def word(self, counter: Int[Any, "*shape"]) -> UInt64[Array, "*shape"]:
         return mix(self.seed + jnp.asarray(counter).astype(jnp.uint64) * self.increment)
 
     def child(self, counter: Int[Array, ""]) -> "Stream":
@@ -69,7 +69,7 @@ def normal(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _by_inversion(mean: Float[Array, " n"], u: Float[Array, " n"]) -> Float[Array, " n"]:
-    def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(carry: Any) -> Any:
         k, count, mass, left = carry
         return k + 1, count + (left > 0), mass * mean / (k + 1), left - mass * mean / (k + 1)
 

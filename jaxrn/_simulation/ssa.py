@@ -19,11 +19,13 @@ from .jumps import JumpKernel, Lane, Memory, Step
 from .randomness import exponential, uniform
 
 
-def _fired(step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array) -> list[Array]:
-    """The counts after the reaction whose stretch of `cumulative` holds `mark`, if any does."""
-    chosen = sum(jnp.where(total <= mark, 1.0, 0.0) for total in cumulative)
-    # XLA copies cheap work into each user, but not a division: so the reaction is chosen only once.
-    chosen, counts = chosen / jnp.where(mark < np.inf, 1.0, 0.5), list(counts)
+def _fired(
+    step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array, fires: Array
+) -> list[Array]:
+    """The counts after the reaction whose stretch of `cumulative` holds `mark`, if it fires."""
+    chosen = sum(jnp.where(total <= mark, 1.0, 0.0) for total in cumulative[:-1])
+    # XLA copies cheap work into each user, but not a division: so the reaction is chosen once.
+    chosen, counts = jnp.where(fires, chosen / jnp.where(mark < np.inf, 1.0, 0.5), -1), list(counts)
     for j, change in enumerate(step.process.changes()):
         for i, amount in change.items():
             counts[i] = counts[i] + jnp.where(chosen == j, amount, 0.0)
@@ -36,11 +38,11 @@ def _direct_step(step: Step, lane: Lane) -> Lane:
     wait = exponential(step.stream.word(2 * lane.steps)) / abs(total)
     when = jnp.where(total < np.inf, lane.t + wait, np.nan)
     fires = when <= step.target
-    mark = jnp.where(fires, uniform(step.stream.word(2 * lane.steps + 1)) * total, np.inf)
+    mark = uniform(step.stream.word(2 * lane.steps + 1)) * total
     return Lane(
         jnp.where(fires, when, lane.t),
         when,
-        _fired(step, lane.counts, cumulative, mark),
+        _fired(step, lane.counts, cumulative, mark, fires),
         lane.steps + fires,
     )
 
@@ -70,7 +72,7 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
     moved = Lane(
         when,
         when,
-        _fired(step, lane.counts, cumulative, mark),
+        _fired(step, lane.counts, cumulative, mark, fires),
         lane.steps + 1,
         lane.events + fires,
         window,

@@ -119,12 +119,15 @@ import jaxrn, jax, numpy as np
 from jax._src.lib import xla_client
 port, process, out = sys.argv[1:]
 # Gloo listens on the address of the host's name unless told otherwise.
-xla_client._xla.make_gloo_tcp_collectives = functools.partial(xla_client._xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
+on_loopback = functools.partial(xla_client._xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
+xla_client._xla.make_gloo_tcp_collectives = on_loopback
 jax.config.update("jax_num_cpu_devices", 2)
 address = f"127.0.0.1:{port}"
-jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
+                           cluster_detection_method="deactivate")
 net = jaxrn.models.brusselator(size=100, A=1, B=3, b=np.linspace(2, 3, 11))
-run, summary = (jaxrn.simulate(net, np.linspace(0, 2, 5), "ssa", 11, keep=k, key=7) for k in ("paths", "summary"))
+ts = np.linspace(0, 2, 5)
+run, summary = (jaxrn.simulate(net, ts, "ssa", 11, keep=k, key=7) for k in ("paths", "summary"))
 try:
     jaxrn.simulate(net.replace(a=np.r_[np.ones(10), 1e15]), np.linspace(0, 2, 5), "ssa", 11)
 except jaxrn.JaxrnError as error:

@@ -68,8 +68,10 @@ def test_large_counts_keep_every_event():
 
 @pytest.mark.parametrize("method", ["ssa", jaxrn.TauLeap(0.01)])
 def test_rates_that_depend_on_time(method):
-    text = """0 -> Ramp @ 2 * t; 0 -> Pulse @ 7e6 * (2 < t < 2.000001); 0 -> Train @ 100 * (mod(t, 1) < 0.01)
-              let late = t - 1.5; 0 -> Spike @ 4000 * exp(-(1000 * late)^2); D -> 0 @ 1 + sin(9 * t); D = 200"""
+    text = """0 -> Ramp @ 2 * t; 0 -> Pulse @ 7e6 * (2 < t < 2.000001)
+              0 -> Train @ 100 * (mod(t, 1) < 0.01)
+              let late = t - 1.5; 0 -> Spike @ 4000 * exp(-(1000 * late)^2)
+              D -> 0 @ 1 + sin(9 * t); D = 200"""
     *births, decay = finals(text, 3, method, 1024).T
     for counts, mean in zip(births, [9, 7, 3, 4 * np.sqrt(np.pi)], strict=True):
         assert_follows(counts, stats.poisson(mean).cdf)

@@ -1,0 +1,87 @@
+"""Exact simulation beside rebop, GillesPy2's C++ solver and jsmfsb, each on all cores.
+
+Every run records 101 times. A rival's cost is linear in its paths, so it runs --share of them.
+"""
+
+import importlib.util
+
+import numpy as np
+import rivals
+from common import options, show, timed
+
+import jaxrn
+
+
+def large_network(species=100):
+    """A ring of conversions, with a catalysed and a reverse reaction for each species."""
+    rng, lines = np.random.default_rng(0), []
+    for i in range(species):
+        after, (helper, target) = (i + 1) % species, rng.choice(species, 2, replace=False)
+        lines += [
+            f"X{i} <-> X{after} @ 1, 0.5",
+            f"X{i} + X{helper} -> X{target} + X{helper} @ 0.005",
+            f"X{i} = 100",
+        ]
+    return jaxrn.parse("\n".join(lines))
+
+
+def main():
+    given = options(
+        __doc__,
+        share={"type": float, "default": 1 / 8},
+        rivals={"nargs": "*", "default": list(rivals.RIVALS)},
+        models={"type": int, "default": 4, "help": "how many of the four to run"},
+    )
+    cases = [
+        ("Brusselator, 8 periods", jaxrn.models.brusselator(), 51.4, 2048),
+        ("Vilar, 100 h", jaxrn.models.vilar(), 100, 2048),
+        ("NF-κB, 6,000 s", jaxrn.models.nfkb(), 6000, 256),
+        ("100 species, 300 reactions", large_network(), 5, 256),
+    ]
+    present = [name for name in given.rivals if importlib.util.find_spec(name.lower())]
+    rows = []
+    for label, net, end, paths in (
+        [(*cases[0][:2], 0.1, 2)] if given.quick else cases[: given.models]
+    ):
+        ts = np.linspace(0, end, 101)
+        for count in (paths, 1):
+            ours = lambda n=net, ts=ts, count=count: jaxrn.simulate(
+                n, ts, "ssa", count, key=0, progress=False
+            )
+            first, run = timed(ours)
+            seconds = min(timed(ours)[0] for _ in range(1 if count > 1 else 5))
+            predicted = jaxrn.predict_cost(net, ts, count)
+            row = {
+                "model": label,
+                "paths": count,
+                "events": run.events.mean(),
+                "predicted": predicted.events,
+            }
+            row |= {
+                "s": seconds,
+                "predicted s": predicted.seconds,
+                "compile s": max(first - seconds, 0.0),
+            }
+            for rival in present if count > 1 else present[:1]:
+                tried = max(
+                    int(count * given.share / (1 if rival == "rebop" else 4)), min(count, 2)
+                )
+                attempts = [
+                    rivals.run(rival, net, end, tried) for _ in range(1 if count > 1 else 3)
+                ]
+                building, running, finals = min(attempts, key=lambda attempt: attempt[1])
+                row[f"× {rival}"], row[f"{rival} compile s"] = (
+                    running * count / tried / seconds,
+                    building,
+                )
+                if tried > 4:  # the rival must have simulated the same model
+                    gap = abs(finals.mean(0) - run.counts[:, -1].mean(0)) / (
+                        run.counts[:, -1].std(0) + 1e-9
+                    )
+                    assert not np.any(gap > 6 / np.sqrt(tried)), (rival, label, gap)
+            rows.append(row)
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()
