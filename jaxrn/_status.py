@@ -13,6 +13,7 @@ class Status(IntEnum):
     COUNT_LIMIT = 6
     EVENT_LIMIT = 7
     TOO_STIFF = 8
+    LEFT_REFERENCES = 9
 
 
 ADVICE = {
@@ -39,6 +40,10 @@ ADVICE = {
     Status.EVENT_LIMIT: (
         "it needs more events than the limit. Look for unchecked growth, lower size, use an "
         "approximate method, or raise the limit, as in jaxrn.SSA(max_events=1e11)"
+    ),
+    Status.LEFT_REFERENCES: (
+        "it went so far from every reference that the phase-corrected LNA broke down. "
+        "Use method='ssa' or 'cle'"
     ),
     Status.TOO_STIFF: (
         "it needs more steps than the limit, since the model is stiff or grows without bound. "

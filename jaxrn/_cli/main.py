@@ -112,7 +112,7 @@ def demo(**options: Any) -> None:
     default=101,
     help="Times to record, from t0 to T.",
 )
-@click.option("--method", default="ode", help="ode, ssa, tau, cle or lna.")
+@click.option("--method", default="ode", help="ode, ssa, tau, cle, lna or pclna.")
 @click.option("--paths", type=_COUNT, help="Simulate an ensemble of this many paths.")
 @click.option("--summary", is_flag=True, help="Keep only the ensemble's mean, sd and range.")
 @click.option(

@@ -128,9 +128,7 @@ def _cross(
     return jax.lax.while_loop(lambda c: (c[0] < 1) & (c[2].status == Status.OK), attempt, carry)[2]
 
 
-def _march(
-    system: System, ode: ODE, choice: Any, budget: int, args: PyTree
-) -> tuple[PyTree, Report]:
+def _march(system: System, ode: ODE, choice: Any, budget: int, args: PyTree, wanted: Any = True) -> tuple[PyTree, Report]:
     solver = diffrax_solver(ode, choice, system.depth)
 
     def interval(at: _Progress, i: Array) -> tuple[_Progress, Any]:
@@ -140,14 +138,13 @@ def _march(
 
     y0 = system.start(args)
     size = system.magnitude(_vector(y0))
+    status = jnp.where(wanted, Status.OK, Status.TOO_MANY_STEPS).astype(jnp.int32)
     first = _Progress(
         y0,
         jnp.zeros(()),
         size,
         size == 0,
-        jnp.zeros((), int),
-        jnp.zeros((), jnp.int32),
-    )
+        jnp.zeros((), int), status)
     last, (outputs, done) = jax.lax.scan(interval, first, jnp.arange(system.intervals))
     return outputs, Report(last.status, jnp.sum(done), last.steps)
 
@@ -158,9 +155,10 @@ def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
     if not isinstance(ode.solver, str) or ode.solver != "auto":
         return _march(system, ode, ode.solver, budget, args)
     explicit = _march(system, ode, "explicit", min(budget, explicit_budget(system.intervals)), args)
-    # A loop of at most one pass. Unlike `cond`, it is still skipped under `vmap`.
+    # A loop of at most one pass. Unlike `cond`, it is still skipped under `vmap`. The pass must use
+    # the loop's flag, or XLA hoists it out and always runs it.
     return jax.lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (~carry[0], _march(system, ode, "stiff", budget, args)),
+        lambda carry: (~carry[0], _march(system, ode, "stiff", budget, args, carry[0])),
         (explicit[1].status != Status.OK, explicit),
     )[1]

@@ -51,6 +51,12 @@ def grid(
     return figure, list(axes.flat[:count])
 
 
+def unique_legend(ax: Any) -> None:
+    handles, labels = ax.get_legend_handles_labels()
+    once = dict(zip(labels, handles, strict=True))
+    ax.legend(once.values(), once, fontsize="small")
+
+
 def band(
     ax: Any, ts: Float[Any, " time"], paths: Float[Any, "path time"], share: float, **style: Any
 ) -> None:

@@ -31,6 +31,7 @@ class Paths(NamedTuple):
     reached: Int[Any, " lane"]
     events: Int[Any, " lane"] | None = None
     memory: PyTree = None  # whatever else the method keeps, with lanes first
+    strain: Int[Any, "lane 3"] | None = None  # counts of steps, for `Kernel._review`
 
     @property
     def running(self) -> Bool[Array, " lane"]:
@@ -52,6 +53,9 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def _start(self, job: Job) -> Paths:
         """Begin the paths, and finish them too unless the method is resumable."""
+
+    def _review(self, strain: Int[Any, " 3"]) -> None:  # noqa: B027
+        """Warn if the totals of `Paths.strain` cast doubt on the run."""
 
     def _culprit(self, net: Network, memory: PyTree, status: Status) -> str:
         """A sentence on what made one lane fail."""

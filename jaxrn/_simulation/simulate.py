@@ -19,6 +19,7 @@ from .deterministic import Deterministic
 from .kernel import Job, Kernel, Paths
 from .langevin import CLE
 from .linear_noise import LNA
+from .pclna.method import PCLNA
 from .run import Run
 from .ssa import SSA
 from .summary import Summary, Tally
@@ -29,7 +30,7 @@ METHODS: dict[str, Callable[[], Any]] = {
     "ssa": SSA,
     "tau": TauLeap,
     "cle": CLE,
-    "lna": LNA,
+    "lna": LNA, "pclna": PCLNA,
 }
 _MAX_PATHS = 2**32
 
@@ -54,6 +55,14 @@ def _path_count(net: Network, paths: int | None) -> int:
                 f"paths."
             )
     return int(paths)
+
+
+def _reviewed(kernel: Kernel, batches: Iterator[Paths]) -> Iterator[Paths]:
+    strain = np.zeros(3)
+    for batch in batches:
+        strain += 0 if batch.strain is None else batch.strain.sum(axis=0, dtype=float)
+        yield batch
+    kernel._review(strain)
 
 
 def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_events: bool) -> Paths:
@@ -86,7 +95,7 @@ def _run(
 
     def work(ids: range) -> Any:
         with progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar:
-            batches = ensemble.batches(kernel, job, ids, plan, bar)
+            batches = _reviewed(kernel, ensemble.batches(kernel, job, ids, plan, bar))
             if keep == "paths":
                 return _collected(batches, (share, *shape), kernel._counts_events)
             return functools.reduce(
@@ -119,7 +128,7 @@ def simulate(
     Args:
         net: The network. With `paths`, any of its values may be an array with one entry a path.
         ts: Times that do not decrease, from `t0` on.
-        method: "ode", "ssa", "tau", "cle" or "lna", or an object with that method's settings.
+        method: "ode", "ssa", "tau", "cle", "lna" or "pclna", or an object with that method's settings.
         paths: The size of an ensemble. Path i depends only on the key and on i.
         key: An integer or a JAX key. Without one, a fresh seed is drawn and recorded.
         keep: "paths" returns a `Run`. "summary" returns a `Summary`, in bounded memory.

@@ -1,0 +1,1 @@
+"""Long-run behaviour: equilibria, bifurcations, cycles and spectra."""

@@ -1,0 +1,59 @@
+"""The phase-correcting map: from a state to the reference point that it should be linearised at."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._arrays import matmul
+
+
+class Nearest(NamedTuple):
+    """The published map: the nearest point in projected coordinates, by a search of them all."""
+
+    projection: Float[Array, "centre species"]
+    coordinates: Float[Array, "centre point"]
+
+    def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
+        here = matmul(self.projection, x)
+        return jnp.argmin(sum((row - at) ** 2 for row, at in zip(self.coordinates, here, strict=True)))
+
+
+class Tree(NamedTuple):
+    """A k-d tree stored as a heap. It finds a near point in all coordinates, in a few comparisons."""
+
+    axes: Int[Array, " node"]
+    cuts: Float[Array, " node"]
+
+    def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
+        def descend(_: Array, node: Array) -> Array:
+            axis, cut = (table.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) for table in self)
+            return 2 * node + (x.at[axis].get(mode="promise_in_bounds", wrap_negative_indices=False) > cut)
+
+        return jax.lax.fori_loop(0, len(self.cuts).bit_length() - 1, descend, jnp.ones((), jnp.int32)) - len(self.cuts)
+
+
+def grow_tree(cloud: Float[Array, "sample species"], scale: Float[Array, " species"], depth: int) -> tuple[Tree, Float[Array, "point species"]]:
+    """A tree with 2^depth leaves over the cloud, and the centre of each leaf.
+
+    Cuts fall between a cell's mean and its middle, so rarely visited places get points too.
+    """
+    nodes = 2 ** (depth + 1)
+
+    def split(level: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        node, axes, cuts, centres = carry
+        sizes = jax.ops.segment_sum(jnp.ones(len(cloud)), node, nodes)[:, None]
+        low, high = jax.ops.segment_min(cloud, node, nodes), jax.ops.segment_max(cloud, node, nodes)
+        mean = jax.ops.segment_sum(cloud, node, nodes) / sizes
+        index = jnp.arange(nodes)
+        here = (index >> level) == 1
+        centres = jnp.where(here[:, None], jnp.where(sizes > 0, mean, centres[index // 2]), centres)
+        axis = jnp.argmax((high - low) / scale, axis=1).astype(jnp.int32)
+        cut = jnp.where(sizes > 0, (mean + (low + high) / 2) / 2, jnp.inf)[index, axis]
+        axes, cuts = jnp.where(here, axis, axes), jnp.where(here, cut, cuts)
+        return 2 * node + (cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]), axes, cuts, centres
+
+    first = (jnp.ones(len(cloud), int), jnp.zeros(nodes, jnp.int32), jnp.zeros(nodes), jnp.zeros((nodes, len(scale))))
+    _, axes, cuts, centres = jax.lax.fori_loop(0, depth + 1, split, first)
+    return Tree(axes[: nodes // 2], cuts[: nodes // 2]), centres[nodes // 2 :]
