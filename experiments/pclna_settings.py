@@ -1,4 +1,6 @@
-"""The twelve settings of Truman-Williams and Minas's paper, and four models outside the catalogue."""
+"""The twelve settings of Truman-Williams and Minas's paper, and four models outside the
+catalogue.
+"""
 
 import numpy as np
 
@@ -38,9 +40,17 @@ def settings():
         start = dict(zip(_NFKB, _NFKB_STARTS.get(tnf, ()), strict=False))
         found[f"nfkb {tnf}"] = models.nfkb(TNF=tnf, **start), 6126 * np.arange(4) + 300, None
     return found | {
-        "toggle_switch": (models.toggle_switch(), [0.5, 2, 5, 9.5], [(0.3067, 0.4311), (0.4311, 0.3067)]),
+        "toggle_switch": (
+            models.toggle_switch(),
+            [0.5, 2, 5, 9.5],
+            [(0.3067, 0.4311), (0.4311, 0.3067)],
+        ),
         "cell_cycle": (models.cell_cycle(), [0.5, 10, 50, 100], [(0.93, 0.91), (0.84, 0.99)]),
-        "somitogenesis": (models.somitogenesis(), [10, 25, 50, 100], [(1.15, 1.7467, 6.2333, 0.4933), (1.2, 1.7067, 6.09, 0.48)]),
+        "somitogenesis": (
+            models.somitogenesis(),
+            [10, 25, 50, 100],
+            [(1.15, 1.7467, 6.2333, 0.4933), (1.2, 1.7067, 6.09, 0.48)],
+        ),
         "repressilator": (jaxrn.parse(REPRESSILATOR), [3, 15, 35, 60], None),
         "selkov": (jaxrn.parse(SELKOV), [3, 20, 40, 70], None),
         "schlogl": (jaxrn.parse(SCHLOGL), [0.5, 2, 5, 10], None),

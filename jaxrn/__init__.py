@@ -28,6 +28,9 @@ _EXPORTS = {
     "_analysis.bifurcations": ("bifurcations",),
     "_analysis.cycles": ("limit_cycle",),
     "_analysis.portraits": ("phase_portrait",),
+    "_analysis.polar": ("expected_rate", "polar"),
+    "_analysis.oscillation": ("oscillation",),
+    "_analysis.spectrum": ("spectrum",),
     "_simulation.cost": ("predict_cost",),
     "_simulation.simulate": ("simulate",),
     "_inference.likelihood": ("log_likelihood",),
@@ -37,7 +40,7 @@ _EXPORTS = {
     "_formats.saved_runs": ("load_run",),
     "_formats.saved_fits": ("load_fit",),
 }
-_NAMESPACES = ("models",)
+_NAMESPACES = ("models", "games", "discrete")
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted([*_HOMES, *_NAMESPACES])
 

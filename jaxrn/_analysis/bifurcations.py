@@ -22,7 +22,10 @@ _SEEDS = np.array([0.0013, 0.0171, 0.1137, 0.2419, 0.3683, 0.4931, 0.6217, 0.745
 
 
 class Bifurcation(NamedTuple):
-    """`kind` is "hopf", "fold" or "branch". At a Hopf point, `frequency` is in cycles per unit time."""
+    """`kind` is "hopf", "fold" or "branch".
+
+    At a Hopf point, `frequency` is in cycles per unit time.
+    """
 
     kind: str
     value: float
@@ -52,7 +55,9 @@ class Diagram(Sequence[Bifurcation]):
         return len(self._points)
 
     def __repr__(self) -> str:
-        return f"[{', '.join(f'{point.kind} at {self.name} = {point.value:.6g}' for point in self)}]"
+        return (
+            f"[{', '.join(f'{point.kind} at {self.name} = {point.value:.6g}' for point in self)}]"
+        )
 
     def plot(self, species: str | None = None, *, ax: Any = None) -> Any:
         """Draw one species' equilibria against the value, and return the matplotlib axes."""
@@ -72,7 +77,11 @@ def _classified(before: Point, after: Point, scale: np.ndarray) -> Bifurcation |
         return Bifurcation("fold", float(value), state_array)
     if abs(crossing.imag) > 1e3 * abs(crossing.real):
         return Bifurcation("hopf", float(value), state_array, abs(crossing.imag) / (2 * np.pi))
-    return Bifurcation("branch", float(value), state_array) if np.any(signs(after.eigenvalues)) else None
+    return (
+        Bifurcation("branch", float(value), state_array)
+        if np.any(signs(after.eigenvalues))
+        else None
+    )
 
 
 def _lies_on(place: np.ndarray, points: list[Point]) -> bool:
@@ -86,7 +95,10 @@ def _merged(found: list[Bifurcation], scale: np.ndarray) -> list[Bifurcation]:
     """A crossing is met once on each branch, and looks like a fold from a pitchfork's side."""
     kept: list[Bifurcation] = []
     for point in sorted(found, key=lambda point: point.kind):
-        gaps = (np.append(point.state - other.state, 100 * (point.value - other.value)) / scale for other in kept)
+        gaps = (
+            np.append(point.state - other.state, 100 * (point.value - other.value)) / scale
+            for other in kept
+        )
         if not any(np.abs(gap).max() < 2e-3 for gap in gaps):
             kept.append(point)
     return sorted(kept, key=lambda point: point.value)
@@ -108,9 +120,14 @@ def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagr
     low, high = map(float, ends)
     net, seeds = net.replace({name: high}), []
     for value in low + _SEEDS * (high - low):
-        states, is_continuum = find_equilibria(known_kinetics(Kinetics.of(checked(net.replace({name: value}))), "bifurcations"))
+        states, is_continuum = find_equilibria(
+            known_kinetics(Kinetics.of(checked(net.replace({name: value}))), "bifurcations")
+        )
         if is_continuum:
-            raise JaxrnError("The equilibria form a continuum, so there is no branch to follow. Add births or deaths that pin them down.")
+            raise JaxrnError(
+                "The equilibria form a continuum, so there is no branch to follow. Add births or "
+                "deaths that pin them down."
+            )
         seeds += [np.append(state, value) for state, _ in states]
     if not seeds:
         raise JaxrnError(f"No equilibrium was found for {name} from {low:g} to {high:g}.")
@@ -124,13 +141,25 @@ def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagr
             if first := tracer.corrected(place, sign * np.eye(len(place))[-1]):
                 line, is_whole = tracer.follow(first)
                 if not is_whole:
-                    warn(f"A branch was lost at {name} = {line[-1].place[-1] * scale[-1]:.6g}, so bifurcations beyond it may be missing.")
+                    warn(
+                        f"A branch was lost at {name} = {line[-1].place[-1] * scale[-1]:.6g}, so "
+                        f"bifurcations beyond it may be missing."
+                    )
                 lines.append(line)
-                brackets = [bracket for pair in itertools.pairwise(line) for bracket in tracer.changes(*pair)]
+                brackets = [
+                    bracket
+                    for pair in itertools.pairwise(line)
+                    for bracket in tracer.changes(*pair)
+                ]
                 found += [point for bracket in brackets if (point := _classified(*bracket, scale))]
     branches = []
     for line in lines:
         places = np.array([point.place for point in line]) * scale
         stable = np.array([is_stable(point.eigenvalues) for point in line])
         branches.append(Branch(places[:, -1], np.maximum(places[:, :-1], 0), stable))
-    return Diagram(name, net.species, branches, _merged([point for point in found if low <= point.value <= high], scale))
+    return Diagram(
+        name,
+        net.species,
+        branches,
+        _merged([point for point in found if low <= point.value <= high], scale),
+    )

@@ -46,22 +46,35 @@ def from_state(kinetics: Kinetics, state: Float[Any, " species"]) -> Kinetics:
 
 
 @jax.jit
-def _path(kinetics: Kinetics, state: Float[Any, " species"], duration: Float[Any, ""]) -> Float[Array, "time species"]:
+def _path(
+    kinetics: Kinetics, state: Float[Any, " species"], duration: Float[Any, ""]
+) -> Float[Array, "time species"]:
     """Evenly spaced states from `state` on; NaN from where the solve fails."""
-    states, report = solve(RATE_EQUATIONS, _ACCURATE, from_state(kinetics, jnp.maximum(state, 0)), duration * np.linspace(0, 1, SAMPLES))
+    states, report = solve(
+        RATE_EQUATIONS,
+        _ACCURATE,
+        from_state(kinetics, jnp.maximum(state, 0)),
+        duration * np.linspace(0, 1, SAMPLES),
+    )
     return jnp.where((jnp.arange(SAMPLES) < report.reached)[:, None], states, np.nan)
 
 
-def path_from(kinetics: Kinetics, state: np.ndarray, duration: float) -> Float[np.ndarray, "time species"]:
+def path_from(
+    kinetics: Kinetics, state: np.ndarray, duration: float
+) -> Float[np.ndarray, "time species"]:
     return np.asarray(untraced(_path, kinetics, np.asarray(state), np.asarray(duration, float)))
 
 
-def _mismatch(kinetics: Kinetics, unknowns: Float[Array, " unknown"], plane: tuple[Array, Array]) -> Float[Array, " unknown"]:
+def _mismatch(
+    kinetics: Kinetics, unknowns: Float[Array, " unknown"], plane: tuple[Array, Array]
+) -> Float[Array, " unknown"]:
     """Zero where the state returns after the period, with the right totals, on the given plane."""
     (free, _, laws), state = reduction(kinetics.written), unknowns[:-1]
     ends, report = solve(RATE_EQUATIONS, _ACCURATE, from_state(kinetics, state), unknowns[-1:])
     returned = jnp.where(report.reached > 0, (ends[0] - state)[free], np.nan)
-    return jnp.concatenate([returned, laws @ (state - kinetics.start), ((state - plane[0]) @ plane[1])[None]])
+    return jnp.concatenate(
+        [returned, laws @ (state - kinetics.start), ((state - plane[0]) @ plane[1])[None]]
+    )
 
 
 @jax.jit
@@ -69,7 +82,9 @@ def _shot(kinetics: Kinetics, unknowns: Float[Any, " unknown"], plane: Any) -> t
     return jax.jacfwd(lambda u: (_mismatch(kinetics, u, plane),) * 2, has_aux=True)(unknowns)
 
 
-def _first_return(path: Float[np.ndarray, "time species"], duration: float) -> tuple[np.ndarray, Any] | None:
+def _first_return(
+    path: Float[np.ndarray, "time species"], duration: float
+) -> tuple[np.ndarray, Any] | None:
     """A state and period near a cycle, and a plane across it, from the later half of a path."""
     tail = path[len(path) // 2 :]
     swing = np.ptp(tail, axis=0)
@@ -81,26 +96,53 @@ def _first_return(path: Float[np.ndarray, "time species"], duration: float) -> t
     speeds = np.linalg.norm(np.diff(scaled, axis=0), axis=1)[: len(tail) // 2]
     # Mid-paced, so that the samples resolve the crossing, and with no species near zero.
     usable = (speeds >= np.median(speeds)) & (speeds <= np.quantile(speeds, 0.9))
-    anchor = int(np.argmax(np.where(usable, np.min((tail[: len(speeds)] / (tail.max(axis=0) + 1e-300))[:, moving], axis=1), -1)))
+    anchor = int(
+        np.argmax(
+            np.where(
+                usable,
+                np.min((tail[: len(speeds)] / (tail.max(axis=0) + 1e-300))[:, moving], axis=1),
+                -1,
+            )
+        )
+    )
     heading, offsets = scaled[anchor + 1] - scaled[anchor], scaled[anchor:] - scaled[anchor]
     ahead = offsets @ heading
     for i in np.flatnonzero((ahead[:-1] < 0) & (ahead[1:] >= 0)):
         share = ahead[i] / (ahead[i] - ahead[i + 1])
         if np.linalg.norm((1 - share) * offsets[i] + share * offsets[i + 1]) < 0.03:
-            return np.append(tail[anchor], (i + share) * duration / (len(path) - 1)), (tail[anchor], heading * weights)
+            return np.append(tail[anchor], (i + share) * duration / (len(path) - 1)), (
+                tail[anchor],
+                heading * weights,
+            )
     return None
 
 
-def _refined(kinetics: Kinetics, unknowns: np.ndarray, plane: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Newton's method on the return map: the state and period, the Jacobian, and the multipliers."""
+def _refined(
+    kinetics: Kinetics, unknowns: np.ndarray, plane: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Newton's method on the return map: the state and period, the Jacobian, and the
+    multipliers.
+    """
     (free, link, _), guess = reduction(kinetics.written), unknowns
     for _ in range(20):
         jacobian, mismatch = map(np.asarray, _shot(kinetics, unknowns, plane))
-        if not np.isfinite(jacobian).all() or not np.isfinite(mismatch).all() or not 0.5 < unknowns[-1] / guess[-1] < 2:
+        if (
+            not np.isfinite(jacobian).all()
+            or not np.isfinite(mismatch).all()
+            or not 0.5 < unknowns[-1] / guess[-1] < 2
+        ):
             return None
-        multipliers = np.linalg.eigvals(jacobian[: len(free), :-1] @ link + np.eye(len(free))).astype(complex)
-        if np.sum(np.abs(multipliers - 1) < 1e-3) > 1 and np.abs(mismatch[:-1]).max() < 1e-6 * guess[:-1].max():
-            raise JaxrnError("The orbits are closed but not isolated, so there is no one limit cycle: the period depends on the start.")
+        multipliers = np.linalg.eigvals(
+            jacobian[: len(free), :-1] @ link + np.eye(len(free))
+        ).astype(complex)
+        if (
+            np.sum(np.abs(multipliers - 1) < 1e-3) > 1
+            and np.abs(mismatch[:-1]).max() < 1e-6 * guess[:-1].max()
+        ):
+            raise JaxrnError(
+                "The orbits are closed but not isolated, so there is no one limit cycle: the "
+                "period depends on the start."
+            )
         step = np.linalg.solve(jacobian, mismatch)
         unknowns = np.maximum(unknowns - step, 0.5 * unknowns)
         if np.all(np.abs(step) <= 1e-8 * unknowns + 1e-13 * unknowns[:-1].max()):
@@ -112,11 +154,17 @@ def time_scale(jacobians: list[np.ndarray]) -> float:
     """A first guess at the time over which something happens: a turn, or the slowest decay."""
     values = np.concatenate([eigenvalues_of(jacobian) for jacobian in jacobians] or [np.zeros(0)])
     turning = values[np.abs(values.imag) > 0.2 * np.abs(values.real)]
-    rates = np.abs(turning.imag) if len(turning) else np.abs(values[np.abs(values) > 1e-12 * np.abs(values).max(initial=0)])
+    rates = (
+        np.abs(turning.imag)
+        if len(turning)
+        else np.abs(values[np.abs(values) > 1e-12 * np.abs(values).max(initial=0)])
+    )
     return float(2 * np.pi / rates.min()) if len(rates) else 1.0
 
 
-def _starts(kinetics: Kinetics, equilibria: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
+def _starts(
+    kinetics: Kinetics, equilibria: list[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[np.ndarray]:
     """The model's start, then a nudge from each unstable equilibrium."""
     yield stack(kinetics.starts)
     link = reduction(kinetics.written).link
@@ -136,16 +184,24 @@ def _search(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any
             if not np.isfinite(path).all():
                 break
             # A long run settles the transient, and a shorter one resolves the turns.
-            for span, tail in ((duration, path), (duration / 12, path_from(kinetics, path[-1], duration / 12))):
+            for span, tail in (
+                (duration, path),
+                (duration / 12, path_from(kinetics, path[-1], duration / 12)),
+            ):
                 if (guess := _first_return(tail, span)) and (found := _refined(kinetics, *guess)):
                     orbit = path_from(kinetics, found[0][:-1], found[0][-1])
-                    is_cycle = np.any(np.ptp(orbit, axis=0) > 1e-4 * orbit.max(axis=0) + 1e-9 * orbit.max())
+                    is_cycle = np.any(
+                        np.ptp(orbit, axis=0) > 1e-4 * orbit.max(axis=0) + 1e-9 * orbit.max()
+                    )
                     if is_cycle and abs(found[2][0] - 1) < 1e-4:
                         return *found, guess[1]
             state, duration = path[-1], 4 * duration
             if np.all(np.ptp(path[SAMPLES // 2 :], axis=0) <= 1e-6 * state + 1e-12 * path.max()):
                 break
-    raise JaxrnError("No stable limit cycle was found from the start or near an unstable equilibrium. See equilibria(net), or set a start near the cycle.")
+    raise JaxrnError(
+        "No stable limit cycle was found from the start or near an unstable equilibrium. See "
+        "equilibria(net), or set a start near the cycle."
+    )
 
 
 @jax.jit
@@ -159,6 +215,12 @@ def limit_cycle(net: Network) -> Cycle:
     """The stable limit cycle of the rate equations. Its period and orbit have first derivatives."""
     require_autonomous(net := checked(net), "limit_cycle")
     kinetics = Kinetics.of(net)
-    unknowns, jacobian, multipliers, plane = _search(known := known_kinetics(kinetics, "limit_cycle"))
-    period, orbit = _moved(kinetics, unknowns, jacobian, plane) if is_traced(kinetics) else (unknowns[-1], path_from(known, unknowns[:-1], unknowns[-1]))
+    unknowns, jacobian, multipliers, plane = _search(
+        known := known_kinetics(kinetics, "limit_cycle")
+    )
+    period, orbit = (
+        _moved(kinetics, unknowns, jacobian, plane)
+        if is_traced(kinetics)
+        else (unknowns[-1], path_from(known, unknowns[:-1], unknowns[-1]))
+    )
     return Cycle(period, period * np.linspace(0, 1, SAMPLES), orbit, multipliers, net.species)

@@ -29,15 +29,23 @@ class Equilibrium:
 
     def __getitem__(self, name: str) -> Numeric:
         if name not in self.species:
-            raise UnknownNameError(f"There is no species '{name}'. {suggestion(name, self.species)}")
+            raise UnknownNameError(
+                f"There is no species '{name}'. {suggestion(name, self.species)}"
+            )
         return self.state[self.species.index(name)]
 
     def __repr__(self) -> str:
-        return f"<{'Stable' if self.stable else 'Not stable'} equilibrium: {state_text(self.species, concrete(self.state))}>"
+        return (
+            f"<{'Stable' if self.stable else 'Not stable'} equilibrium: "
+            f"{state_text(self.species, concrete(self.state))}>"
+        )
 
 
 def state_text(species: tuple[str, ...], state: Float[Any, " species"]) -> str:
-    return listing((f"{name} = {value:.5g}" for name, value in zip(species, np.asarray(state), strict=True)), 16)
+    return listing(
+        (f"{name} = {value:.5g}" for name, value in zip(species, np.asarray(state), strict=True)),
+        16,
+    )
 
 
 def eigenvalues_of(jacobian: Float[Any, "... free free"]) -> Complex[Any, "... free"]:
@@ -59,8 +67,13 @@ def is_stable(eigenvalues: Complex[Any, "... free"]) -> Bool[Any, "..."]:
 
 def _distinct(roots: Roots) -> list[tuple[np.ndarray, np.ndarray]]:
     kept: list[tuple[np.ndarray, np.ndarray]] = []
-    for state, jacobian in zip(roots.states[roots.found], roots.jacobians[roots.found], strict=True):
-        if not any(np.all(np.abs(state - other) <= 1e-5 * (state + other) + 1e-13 * np.max(other)) for other, _ in kept):
+    for state, jacobian in zip(
+        roots.states[roots.found], roots.jacobians[roots.found], strict=True
+    ):
+        if not any(
+            np.all(np.abs(state - other) <= 1e-5 * (state + other) + 1e-13 * np.max(other))
+            for other, _ in kept
+        ):
             kept.append((state, jacobian))
     return kept
 
@@ -73,31 +86,48 @@ def find_equilibria(kinetics: Kinetics) -> tuple[list[tuple[np.ndarray, np.ndarr
         if 1 < len(found := _distinct(roots)) < 50:
             # A saddle lies between the states that it separates.
             rng, states = np.random.default_rng(1), np.array([state for state, _ in found])
-            ends, shares = rng.integers(len(states), size=(2, _STARTS)), rng.uniform(size=(_STARTS, 1))
-            between = (shares * states[ends[0]] + (1 - shares) * states[ends[1]]) * rng.lognormal(0, 0.2, (_STARTS, len(start)))
+            ends, shares = (
+                rng.integers(len(states), size=(2, _STARTS)),
+                rng.uniform(size=(_STARTS, 1)),
+            )
+            between = (shares * states[ends[0]] + (1 - shares) * states[ends[1]]) * rng.lognormal(
+                0, 0.2, (_STARTS, len(start))
+            )
             more = jax.device_get(settle(kinetics, between))
             found = _distinct(Roots(*map(np.concatenate, zip(roots, more, strict=True))))
-    singular = [i for i, (_, jacobian) in enumerate(found) if np.any((signs(e := eigenvalues_of(jacobian)) == 0) & (e.imag == 0))]
+    singular = [
+        i
+        for i, (_, jacobian) in enumerate(found)
+        if np.any((signs(e := eigenvalues_of(jacobian)) == 0) & (e.imag == 0))
+    ]
     spare = set(singular[1:] if len(singular) > 4 else [])
-    return sorted((pair for i, pair in enumerate(found) if i not in spare), key=lambda pair: tuple(pair[0])), bool(spare)
+    return sorted(
+        (pair for i, pair in enumerate(found) if i not in spare), key=lambda pair: tuple(pair[0])
+    ), bool(spare)
 
 
 def known_kinetics(kinetics: Kinetics, what: str) -> Kinetics:
     if is_traced(known := concrete(kinetics)):
-        raise JaxrnError(f"{what} searches from Python, so it works under grad but not under jit or vmap.")
+        raise JaxrnError(
+            f"{what} searches from Python, so it works under grad but not under jit or vmap."
+        )
     return known
 
 
 def equilibria(net: Network) -> list[Equilibrium]:
     """Every non-negative steady state that a multi-start finds, with the model's conserved totals.
 
-    They are sorted by the first species. States and eigenvalues can be differentiated by `jax.grad`.
+    They are sorted by the first species. States and eigenvalues can be differentiated by
+    `jax.grad`.
     """
     require_autonomous(net := checked(net), "equilibria")
     kinetics = Kinetics.of(net)
     found, is_continuum = find_equilibria(known_kinetics(kinetics, "equilibria"))
     if is_continuum:
-        warn("The equilibria are not isolated: they form a continuum, of which only one point is listed.")
+        warn(
+            "The equilibria are not isolated: they form a continuum, of which only one point is "
+            "listed."
+        )
     results = []
     for state, jacobian in found:
         stable = bool(is_stable(eigenvalues_of(jacobian)))
@@ -112,10 +142,15 @@ def as_state(net: Network, state: Any, what: str) -> Float[Any, "... species"]:
     if isinstance(state, Mapping):
         for name in set(state).difference(net.species):
             raise JaxrnError(f"{what} names no species '{name}'. {suggestion(name, net.species)}")
-        return stack([as_float(state.get(name, start), name) for name, start in net.initial.items()], axis=-1)
+        return stack(
+            [as_float(state.get(name, start), name) for name, start in net.initial.items()], axis=-1
+        )
     state = as_float(state.state if isinstance(state, Equilibrium) else state, what)
     if state.shape[-1:] != (len(net.species),):
-        raise JaxrnError(f"{what} must hold one density for each of {listing(net.species)}; its shape is {state.shape}.")
+        raise JaxrnError(
+            f"{what} must hold one density for each of {listing(net.species)}; its shape is "
+            f"{state.shape}."
+        )
     return state
 
 
@@ -126,7 +161,12 @@ def _nearest(states: Any, suitable: Any, target: Any) -> Any:
 
 
 def chosen_equilibrium(
-    net: Network, near: Any, suits: Callable[[Any], Any], kind: str, advice: str
+    net: Network,
+    near: Any,
+    suits: Callable[[Any], Any],
+    kind: str,
+    advice: str,
+    option: str = "near",
 ) -> tuple[Float[Any, " species"], Float[Any, "free free"]]:
     """The equilibrium whose eigenvalues suit, nearest to `near` or the start, and its Jacobian.
 
@@ -137,7 +177,9 @@ def chosen_equilibrium(
     if is_traced(known := concrete((kinetics, target))):
         fixed, target = jax.lax.stop_gradient((kinetics, target))
         roots = settle(fixed, scattered(target, _TRACED_STARTS, jnp))
-        suitable = roots.found & suits(eigenvalues_of(jnp.where(roots.found[:, None, None], roots.jacobians, 0.0)))
+        suitable = roots.found & suits(
+            eigenvalues_of(jnp.where(roots.found[:, None, None], roots.jacobians, 0.0))
+        )
         state: Array = roots.states[_nearest(roots.states, suitable, target)]
         return attached(kinetics, jnp.where(jnp.any(suitable), state, np.nan))
     found = [pair for pair in find_equilibria(known[0])[0] if suits(eigenvalues_of(pair[1]))]
@@ -145,5 +187,8 @@ def chosen_equilibrium(
         raise JaxrnError(f"No {kind} was found. {advice}")
     chosen = found[_nearest(np.array([state for state, _ in found]), True, known[1])]
     if len(found) > 1 and near is None:
-        warn(f"There is more than one {kind}. This is the one nearest the start ({state_text(net.species, chosen[0])}); choose with near=.")
+        warn(
+            f"There is more than one {kind}. This is the one nearest the start "
+            f"({state_text(net.species, chosen[0])}); choose with {option}=."
+        )
     return attached(kinetics, chosen[0]) if is_traced(kinetics) else chosen

@@ -19,7 +19,10 @@ _ITERATIONS = 150
 
 def require_autonomous(net: Network, what: str) -> None:
     if net._structure.depends_on_time:
-        raise UnsupportedError(f"{what} needs rates that do not depend on time. Put a parameter in place of t, or simulate with method='ssa'.")
+        raise UnsupportedError(
+            f"{what} needs rates that do not depend on time. Put a parameter in place of t, or "
+            f"simulate with method='ssa'."
+        )
 
 
 def residual(kinetics: Kinetics, x: Float[Array, " species"]) -> Float[Array, " species"]:
@@ -46,24 +49,35 @@ class Roots(NamedTuple):
     jacobians: Float[Any, "*start free free"]
 
 
-def _settle(kinetics: Kinetics, guess: Float[Array, " species"], patience: Float[Array, ""]) -> Roots:
+def _settle(
+    kinetics: Kinetics, guess: Float[Array, " species"], patience: Float[Array, ""]
+) -> Roots:
     """Implicit Euler steps that double in length, and so become Newton's method.
 
     Short first steps follow the flow to a stable state. Infinite ones find saddles too.
     """
     free = reduction(kinetics.written).free
-    inertia = np.eye(len(guess))[np.resize(free, len(guess))] * (np.arange(len(guess)) < len(free))[:, None]
+    inertia = (
+        np.eye(len(guess))[np.resize(free, len(guess))]
+        * (np.arange(len(guess)) < len(free))[:, None]
+    )
 
     def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, x, peak, _ = carry
         jacobian = jax.jacfwd(residual, 1)(kinetics, x)
-        damping = jnp.max(jnp.abs(jnp.sum(jacobian * inertia, axis=1))) * (1e-15 + 2.0**-count / patience)
+        damping = jnp.max(jnp.abs(jnp.sum(jacobian * inertia, axis=1))) * (
+            1e-15 + 2.0**-count / patience
+        )
         step = matmul(inverse(damping * inertia - jacobian), residual(kinetics, x))
         after = jnp.maximum(x + step, 0.01 * x)
         still = jnp.all(jnp.abs(step) <= 1e-13 * x + 1e-40 * peak) & (2.0**count * patience > 1e6)
         return count + 1, after, jnp.maximum(peak, after), ~still & jnp.isfinite(jnp.sum(after))
 
-    _, x, peak, _ = jax.lax.while_loop(lambda c: c[3] & (c[0] < _ITERATIONS), improve, (jnp.zeros(()), guess, guess, jnp.asarray(True)))
+    _, x, peak, _ = jax.lax.while_loop(
+        lambda c: c[3] & (c[0] < _ITERATIONS),
+        improve,
+        (jnp.zeros(()), guess, guess, jnp.asarray(True)),
+    )
 
     def is_root(x: Array) -> Array:
         # A single net rate has no terms to cancel, so the size of its slope counts too.
@@ -85,15 +99,23 @@ def settle(kinetics: Kinetics, guesses: Float[Any, "start species"]) -> Roots:
     return map_batch(lambda guess, patience: _settle(kinetics, guess, patience), guesses, patience)
 
 
-def scattered(start: Float[Any, " species"], count: int, xp: Any = np) -> Float[Any, "start species"]:
-    """The start twice, then points near it, then points on every scale, some with species absent."""
+def scattered(
+    start: Float[Any, " species"], count: int, xp: Any = np
+) -> Float[Any, "start species"]:
+    """The start twice, then points near it, then points on every scale, some with species
+    absent.
+    """
     rng, shape = np.random.default_rng(0), (count, len(start))
     near = (np.arange(count) < max(count // 2, 16))[:, None]
     factors = 10 ** (rng.uniform(-1.5, 1.5, shape) + ~near * rng.uniform(-10, 10, (count, 1)))
     factors[8:] *= rng.uniform(size=shape)[8:] > 0.4 * (np.arange(count)[8:, None] % 3 == 0)
     factors[:2] = 1
     largest = xp.where(xp.max(start) > 0, xp.max(start), 1.0)
-    return factors * xp.where((start > 0) & (rng.uniform(size=(count, 1)) < 0.6) | (factors == 1) & (start > 0), start, 0.3 * largest)
+    return factors * xp.where(
+        (start > 0) & (rng.uniform(size=(count, 1)) < 0.6) | (factors == 1) & (start > 0),
+        start,
+        0.3 * largest,
+    )
 
 
 @jax.custom_jvp
@@ -102,14 +124,18 @@ def _attached(kinetics: Kinetics, x: Float[Array, " species"]) -> Float[Array, "
 
 
 @_attached.defjvp
-def _implicit_function(primals: tuple[Kinetics, Array], tangents: tuple[Kinetics, Array]) -> tuple[Array, Array]:
+def _implicit_function(
+    primals: tuple[Kinetics, Array], tangents: tuple[Kinetics, Array]
+) -> tuple[Array, Array]:
     kinetics, x = primals[0], _attached(*primals)
     push = jax.jvp(lambda kinetics: residual(kinetics, x), (kinetics,), tangents[:1])[1]
     return x, -matmul(inverse(jax.jacfwd(residual, 1)(kinetics, x)), push)
 
 
 @jax.jit
-def attached(kinetics: Kinetics, x: Float[Any, " species"]) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
+def attached(
+    kinetics: Kinetics, x: Float[Any, " species"]
+) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
     """A known root and its Jacobian, as differentiable functions of the parameters."""
     x = _attached(kinetics, x)
     return x, reduced_jacobian(kinetics, x)

@@ -34,10 +34,18 @@ def _diffusion(kinetics: Kinetics, state: Float[Any, " species"]) -> Float[Array
     return jnp.where(has_negative_rate(kinetics, kinetics.t0, state), np.nan, diffusion)
 
 
-def linear_noise(net: Network, near: Any, what: str) -> tuple[Float[Any, " species"], Float[Any, "free free"], Float[Array, "free free"]]:
+def linear_noise(
+    net: Network, near: Any, what: str
+) -> tuple[Float[Any, " species"], Float[Any, "free free"], Float[Array, "free free"]]:
     """The stable state, the Jacobian there, and the covariance that noise adds per unit time."""
     require_autonomous(net, what)
-    state, jacobian = chosen_equilibrium(net, near, is_stable, "stable equilibrium", "See equilibria(net), or limit_cycle(net) if the model oscillates.")
+    state, jacobian = chosen_equilibrium(
+        net,
+        near,
+        is_stable,
+        "stable equilibrium",
+        "See equilibria(net), or limit_cycle(net) if the model oscillates.",
+    )
     diffusion = _diffusion(Kinetics.of(net), state)
     if not is_traced(diffusion) and np.isnan(diffusion).any():
         raise JaxrnError(f"At the equilibrium {ADVICE[Status.NEGATIVE_RATE]}.")
@@ -45,8 +53,14 @@ def linear_noise(net: Network, near: Any, what: str) -> tuple[Float[Any, " speci
 
 
 @jax.jit
-def _lyapunov(jacobian: Float[Any, "free free"], diffusion: Float[Array, "free free"], link: Float[Any, "species free"]) -> Float[Array, "species species"]:
-    """Solves JV + VJᵀ + D = 0 by the matrix sign function, whose Newton steps JAX can differentiate."""
+def _lyapunov(
+    jacobian: Float[Any, "free free"],
+    diffusion: Float[Array, "free free"],
+    link: Float[Any, "species free"],
+) -> Float[Array, "species species"]:
+    """Solves JV + VJᵀ + D = 0 by the matrix sign function, whose Newton steps JAX can
+    differentiate.
+    """
 
     def improve(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         a, q = pair
@@ -63,4 +77,8 @@ def stationary(net: Network, *, near: Any = None) -> Stationary:
     Where there are several, `near` picks one: a state, or a mapping from species to density.
     """
     state, jacobian, diffusion = linear_noise(net := checked(net), near, "stationary")
-    return Stationary(jnp.asarray(state), _lyapunov(jacobian, diffusion, reduction(net._structure).link), net.species)
+    return Stationary(
+        jnp.asarray(state),
+        _lyapunov(jacobian, diffusion, reduction(net._structure).link),
+        net.species,
+    )

@@ -137,6 +137,22 @@ def simulate(**options: Any) -> None:
     run_simulation(**options)
 
 
+@jaxrn.command()
+@click.argument("model")
+@click.option("--vary", metavar="NAME=LOW:HIGH", help="Find the bifurcations over this range.")
+@click.option(
+    "--plot",
+    metavar="FILE",
+    help="Draw the bifurcation diagram, or without --vary the phase portrait.",
+)
+@_shared
+def analyse(**options: Any) -> None:
+    """Report MODEL's equilibria, cycles and bifurcations, and suggest a simulation method."""
+    from .analyse import run_analysis
+
+    run_analysis(**options)
+
+
 def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     with warnings.catch_warnings():

@@ -128,7 +128,9 @@ def _cross(
     return jax.lax.while_loop(lambda c: (c[0] < 1) & (c[2].status == Status.OK), attempt, carry)[2]
 
 
-def _march(system: System, ode: ODE, choice: Any, budget: int, args: PyTree, wanted: Any = True) -> tuple[PyTree, Report]:
+def _march(
+    system: System, ode: ODE, choice: Any, budget: int, args: PyTree, wanted: Any = True
+) -> tuple[PyTree, Report]:
     solver = diffrax_solver(ode, choice, system.depth)
 
     def interval(at: _Progress, i: Array) -> tuple[_Progress, Any]:
@@ -139,12 +141,7 @@ def _march(system: System, ode: ODE, choice: Any, budget: int, args: PyTree, wan
     y0 = system.start(args)
     size = system.magnitude(_vector(y0))
     status = jnp.where(wanted, Status.OK, Status.TOO_MANY_STEPS).astype(jnp.int32)
-    first = _Progress(
-        y0,
-        jnp.zeros(()),
-        size,
-        size == 0,
-        jnp.zeros((), int), status)
+    first = _Progress(y0, jnp.zeros(()), size, size == 0, jnp.zeros((), int), status)
     last, (outputs, done) = jax.lax.scan(interval, first, jnp.arange(system.intervals))
     return outputs, Report(last.status, jnp.sum(done), last.steps)
 

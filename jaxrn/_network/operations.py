@@ -29,19 +29,30 @@ def _truth(xp: Any, condition: Numeric) -> Numeric:
 
 @jax.custom_jvp
 def _raised(base: Numeric, exponent: Numeric) -> Numeric:
-    """A positive base's power. Hill exponents are mostly whole, and products are ten times faster."""
+    """A positive base's power.
+
+    Hill exponents are mostly whole, and products are ten times faster.
+    """
 
     def by_squaring() -> Numeric:
         factors = (jnp.where(exponent // bit % 2 == 1, base**bit, 1.0) for bit in (1, 2, 4, 8))
         return functools.reduce(operator.mul, factors)
 
-    return jax.lax.cond((exponent % 1 == 0) & (exponent >= 0) & (exponent < 16), by_squaring, lambda: base**exponent)
+    return jax.lax.cond(
+        (exponent % 1 == 0) & (exponent >= 0) & (exponent < 16), by_squaring, lambda: base**exponent
+    )
 
 
-def _raised_jvp(primals: tuple[Numeric, Numeric], tangents: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+def _raised_jvp(
+    primals: tuple[Numeric, Numeric], tangents: tuple[Numeric, Numeric]
+) -> tuple[Numeric, Numeric]:
     (base, exponent), value = primals, _raised(*primals)
     slopes = (lambda: exponent * (value / base), lambda: value * jnp.log(base))
-    return value, sum(slope() * t for slope, t in zip(slopes, tangents, strict=True) if not isinstance(t, SymbolicZero))
+    return value, sum(
+        slope() * t
+        for slope, t in zip(slopes, tangents, strict=True)
+        if not isinstance(t, SymbolicZero)
+    )
 
 
 _raised.defjvp(_raised_jvp, symbolic_zeros=True)
@@ -55,7 +66,13 @@ def _power(xp: Any, base: Numeric, exponent: Numeric, below_zero: float = np.nan
     positive = xp.where(base == 0, 1.0, xp.abs(base))
     is_parameter = isinstance(exponent, jax.core.Tracer) and exponent.ndim == 0
     is_root = isinstance(exponent, float) and exponent == 0.5
-    magnitude = xp.sqrt(positive) if is_root else _raised(positive, exponent) if is_parameter else positive**exponent
+    magnitude = (
+        xp.sqrt(positive)
+        if is_root
+        else _raised(positive, exponent)
+        if is_parameter
+        else positive**exponent
+    )
     parity = exponent % 2
     sign = xp.where(parity == 0, 1.0, xp.where(parity == 1, -1.0, below_zero))
     at_zero = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, np.inf))

@@ -116,16 +116,22 @@ def plot_comparison(comparison: Comparison, species: tuple[str, ...]) -> Any:
     size = exact.net.size if exact.net else 1.0
     for name in species:
         require_choice("species", name, exact.species)
-    shown = [exact.species.index(name) for name in species] or sorted(np.argsort(-distances.max(axis=0))[:4])
+    shown = [exact.species.index(name) for name in species] or sorted(
+        np.argsort(-distances.max(axis=0))[:4]
+    )
     rows = np.unique(np.linspace(0, len(exact.ts) - 1, 4).round().astype(int))
     figure, axes = grid(len(shown) * len(rows), len(rows), (3.0, 2.3))
     for ax, (i, row) in zip(axes, itertools.product(shown, rows), strict=True):
         truth, ours = (np.rint(run.counts[:, row, i]) / size for run in (exact, approximate))
         bins = _bins(exact, np.concatenate([truth, ours]))
         ax.hist(truth, bins, density=True, color=colour(5), alpha=0.6, label="exact")
-        ax.hist(ours, bins, density=True, color=colour(1), histtype="step", label=approximate.method)
+        ax.hist(
+            ours, bins, density=True, color=colour(1), histtype="step", label=approximate.method
+        )
         ax.set(xlabel=plain(exact.species[i]), yticks=[])
-        ax.set_title(f"t = {exact.ts[row]:.4g}, distance {distances[row, i]:.3f}", fontsize="medium")
+        ax.set_title(
+            f"t = {exact.ts[row]:.4g}, distance {distances[row, i]:.3f}", fontsize="medium"
+        )
         ax.locator_params(axis="x", nbins=4)
     figure.supylabel("probability density", fontsize="medium")
     axes[0].legend(fontsize="small")

@@ -40,18 +40,25 @@ class Comparison:
 
     @property
     def noise(self) -> float:
-        """A level that the largest distance between two exact ensembles stays under, 19 times in 20."""
+        """A level that the largest distance between two exact ensembles stays under, 19 times
+        in 20.
+        """
         spread = 1 / len(self.approximate.ys) + 1 / len(self.exact.ys)
         return float(np.sqrt(0.5 * spread * np.log(2 * self.distances.size / 0.05)))
 
     def __repr__(self) -> str:
-        return f"{self.to_pandas().round(3)}\nLargest distance {self.largest:.3f}; sampling alone explains up to {self.noise:.3f}."
+        return (
+            f"{self.to_pandas().round(3)}\nLargest distance {self.largest:.3f}; sampling alone "
+            f"explains up to {self.noise:.3f}."
+        )
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The distances, with a row for each time and a column for each species."""
         import pandas
 
-        return pandas.DataFrame(self.distances, pandas.Index(self.exact.ts, name="time"), list(self.exact.species))
+        return pandas.DataFrame(
+            self.distances, pandas.Index(self.exact.ts, name="time"), list(self.exact.species)
+        )
 
     def plot(self, *species: str) -> Any:
         """Overlay the two densities at up to four times, and return the matplotlib figure.
@@ -63,7 +70,15 @@ class Comparison:
         return plot_comparison(self, species)
 
 
-def compare(net: Network, ts: Any, method: Any = "pclna", paths: int = 2000, key: Seed = 0, *, exact_paths: int | None = None) -> Comparison:
+def compare(
+    net: Network,
+    ts: Any,
+    method: Any = "pclna",
+    paths: int = 2000,
+    key: Seed = 0,
+    *,
+    exact_paths: int | None = None,
+) -> Comparison:
     """Simulate by `method` and exactly, and measure the difference at each time in `ts`."""
     require_count("paths", paths)
     seed = seed_of(key_words(key))

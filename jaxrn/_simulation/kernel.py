@@ -16,7 +16,7 @@ from .._status import Status
 class Job(NamedTuple):
     """One batch of paths. A leaf of `net` is one number, or one number for each lane."""
 
-    net: Network
+    net: Any  # a Network, or None for a map
     ts: Float[Any, " time"]
     key: UInt32[Any, " 2"]
     ids: Int[Any, " lane"]  # a path's randomness depends on the key and its id alone

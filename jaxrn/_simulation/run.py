@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, suggestion
 from .._network.network import Network
@@ -109,6 +110,14 @@ class Run(eqx.Module):
         first.
         """
         return self.to_xarray().to_dataframe().reset_index()
+
+    def spectrum(self, segments: int = 1) -> Spectrum:
+        """The paths' mean power spectrum, in the units of `jaxrn.spectrum`, by Welch's method.
+
+        Times must be evenly spaced, and should begin after any transient. More `segments` give less
+        noise and coarser frequencies.
+        """
+        return spectrum_of_paths(np.asarray(self.ts), np.asarray(self.ys), self.species, segments)
 
     def save(self, path: "PathLike") -> None:
         """Write the paths and the model to one NetCDF file, for `load_run` or xarray."""

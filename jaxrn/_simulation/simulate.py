@@ -30,7 +30,8 @@ METHODS: dict[str, Callable[[], Any]] = {
     "ssa": SSA,
     "tau": TauLeap,
     "cle": CLE,
-    "lna": LNA, "pclna": PCLNA,
+    "lna": LNA,
+    "pclna": PCLNA,
 }
 _MAX_PATHS = 2**32
 
@@ -77,9 +78,15 @@ def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_eve
 
 
 def _run(
-    kernel: Kernel, job: Job, paths: int, keep: str, batch_size: int | None, progress: bool
+    kernel: Kernel,
+    job: Job,
+    paths: int,
+    width: int,
+    keep: str,
+    batch_size: int | None,
+    progress: bool,
 ) -> Any:
-    shape, share = (len(job.ts), len(job.net.species)), hosts.share(paths)
+    shape, share = (len(job.ts), width), hosts.share(paths)
     ensemble.require_memory(
         shape[0] * shape[1] * (paths if keep == "paths" else 8),
         "Use fewer paths or times, or keep='summary'.",
@@ -112,6 +119,26 @@ def _run(
     )
 
 
+def run_ensemble(
+    kernel: Kernel,
+    job: Job,
+    paths: int,
+    width: int,
+    keep: str = "paths",
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> tuple[Any, Any]:
+    """The `Paths` or their `Tally`, and the key that was used. `width` is the size of a state."""
+    if is_traced(job) or under_transformation():
+        if keep == "summary":
+            raise JaxrnError(
+                "keep='summary' runs batches from Python, so not under a JAX transformation."
+            )
+        return ensemble.whole(kernel, job._replace(ids=np.arange(paths))), job.key
+    words = hosts.agreed(np.asarray(job.key)) if paths > 1 else np.asarray(job.key)
+    return _run(kernel, job._replace(key=words), paths, width, keep, batch_size, progress), words
+
+
 def simulate(
     net: Network,
     ts: Any,
@@ -128,7 +155,8 @@ def simulate(
     Args:
         net: The network. With `paths`, any of its values may be an array with one entry a path.
         ts: Times that do not decrease, from `t0` on.
-        method: "ode", "ssa", "tau", "cle", "lna" or "pclna", or an object with that method's settings.
+        method: "ode", "ssa", "tau", "cle", "lna" or "pclna", or an object with that method's
+            settings.
         paths: The size of an ensemble. Path i depends only on the key and on i.
         key: An integer or a JAX key. Without one, a fresh seed is drawn and recorded.
         keep: "paths" returns a `Run`. "summary" returns a `Summary`, in bounded memory.
@@ -140,17 +168,8 @@ def simulate(
     require_choice("keep", keep, ("paths", "summary"))
     if batch_size is not None:
         require_count("batch_size", batch_size)
-    words = key_words(key)
-    job = Job(net, ts, words, np.arange(0), kernel._prepare(net, ts))
-    if is_traced(job) or under_transformation():
-        if keep == "summary":
-            raise JaxrnError(
-                "keep='summary' runs batches from Python, so not under a JAX transformation."
-            )
-        result = ensemble.whole(kernel, job._replace(ids=np.arange(count)))
-    else:
-        words = hosts.agreed(np.asarray(words)) if count > 1 else np.asarray(words)
-        result = _run(kernel, job._replace(key=words), count, keep, batch_size, progress)
+    job = Job(net, ts, key_words(key), np.arange(0), kernel._prepare(net, ts))
+    result, words = run_ensemble(kernel, job, count, len(net.species), keep, batch_size, progress)
     if not kernel._random:
         warn_if_negative(result.low if keep == "summary" else result.ys, net.species)
     if keep == "summary":

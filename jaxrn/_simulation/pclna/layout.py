@@ -10,23 +10,29 @@ from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from ..randomness import Stream, streams
 from .locators import grow_tree
-from .tables import LEVELS, Tables, advance, tabulate
+from .tables import LEVELS, Tables, advance, over_paths, tabulate
 
 _DEPTH = 10
 _PILOTS, _PILOT_RECORDS = 256, 96
 _PILOT_NOISE = 1.5  # more variance than real paths have, so that the references reach further
-_STEP_SHARE = 0.25
+_STEP_SHARE = 0.4
 
 
 @jax.jit
-def automatic_step(kinetics: Kinetics, references: Float[Array, "sample species"]) -> Float[Array, ""]:
+def automatic_step(
+    kinetics: Kinetics, references: Float[Array, "sample species"]
+) -> Float[Array, ""]:
     """A share of the time in which the flow turns, spreads, or at its slowest decays.
 
     Fast decay does not count, since the tabulated transition handles it exactly.
     """
-    values = jnp.linalg.eigvals(jnp.nan_to_num(jax.vmap(reduced_jacobian, (None, 0))(kinetics, references)))
+    values = jnp.linalg.eigvals(
+        jnp.nan_to_num(jax.vmap(reduced_jacobian, (None, 0))(kinetics, references))
+    )
     turning = jnp.where(jnp.abs(values.imag) > 0.5 * -values.real, jnp.abs(values), 0.0)
-    slowest = jnp.min(jnp.where(jnp.abs(values) > 1e-10 * jnp.abs(values).max(), jnp.abs(values), np.inf), axis=1)
+    slowest = jnp.min(
+        jnp.where(jnp.abs(values) > 1e-10 * jnp.abs(values).max(), jnp.abs(values), np.inf), axis=1
+    )
     rates = jnp.maximum(turning.max(axis=1), jnp.where(slowest < np.inf, slowest, 0.0))
     return _STEP_SHARE / jnp.quantile(rates, 0.9)
 
@@ -36,12 +42,27 @@ def far_scale(cloud: Float[Array, "sample species"], size: Array) -> Float[Array
     return typical + 4 * jnp.sqrt(typical / size)
 
 
-def _pilot(kinetics: Kinetics, tables: Tables, size: Array, seeds: Float[Array, "pilot species"], stride: Array) -> Float[Array, "sample species"]:
+def _pilot(
+    kinetics: Kinetics,
+    tables: Tables,
+    size: Array,
+    seeds: Float[Array, "pilot species"],
+    stride: Array,
+) -> Float[Array, "sample species"]:
     rank = len(reduction(kinetics.written).free)
 
     def path(seed: Array, stream: Stream) -> Array:
         def step(count: Array, x: Array) -> Array:
-            after = advance(kinetics, tables, size / _PILOT_NOISE, x, stream.normals(count, rank), LEVELS - 1, 1.0, True).x
+            after = advance(
+                kinetics,
+                tables,
+                size / _PILOT_NOISE,
+                x,
+                stream.normals(count, rank),
+                LEVELS - 1,
+                1.0,
+                True,
+            ).x
             # Far from all references a step can be wild. Such a pilot starts again.
             return jnp.where(jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale)), after, seed)
 
@@ -50,16 +71,26 @@ def _pilot(kinetics: Kinetics, tables: Tables, size: Array, seeds: Float[Array, 
 
         return jax.lax.scan(record, seed, jnp.arange(_PILOT_RECORDS))[1]
 
-    return jax.vmap(path)(seeds, streams(np.zeros(2, np.uint32), jnp.arange(_PILOTS))).reshape(-1, seeds.shape[1])
+    return over_paths(
+        kinetics, path, seeds, streams(np.zeros(2, np.uint32), jnp.arange(_PILOTS))
+    ).reshape(-1, seeds.shape[1])
 
 
 @jax.jit
-def covering_tables(kinetics: Kinetics, size: Array, references: Float[Array, "sample species"], step: Array, horizon: Array) -> Tables:
+def covering_tables(
+    kinetics: Kinetics,
+    size: Array,
+    references: Float[Array, "sample species"],
+    step: Array,
+    horizon: Array,
+) -> Tables:
     """Tables over the reference paths, whose first sample is the start, and over noisy paths.
 
     The points are chosen with the parameters held fixed. Only the transitions are differentiable.
     """
-    fixed, size, references, step, horizon = jax.lax.stop_gradient((kinetics, size, references, step, horizon))
+    fixed, size, references, step, horizon = jax.lax.stop_gradient(
+        (kinetics, size, references, step, horizon)
+    )
     picks = np.linspace(0, len(references) - 1, _PILOTS).astype(int) * (np.arange(_PILOTS) % 4 > 0)
     stride = jnp.clip(jnp.ceil(horizon / step / _PILOT_RECORDS), 1, 50).astype(int)
 
@@ -73,8 +104,21 @@ def covering_tables(kinetics: Kinetics, size: Array, references: Float[Array, "s
         return _pilot(fixed, tables, size, references[picks], stride), tables
 
     calm = references[np.linspace(0, len(references) - 1, _PILOTS * _PILOT_RECORDS).astype(int)]
-    rank, points = len(reduction(kinetics.written).free), jnp.zeros((2**_DEPTH, references.shape[1]))
+    rank, points = (
+        len(reduction(kinetics.written).free),
+        jnp.zeros((2**_DEPTH, references.shape[1])),
+    )
     square = jnp.zeros((LEVELS, len(points), rank, rank))
     tree = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: grow_tree(calm, calm[0], _DEPTH)[0]))
-    blank = Tables(tree, step, calm[0], points, jnp.zeros((LEVELS, *points.shape)), square, square, square)
+    blank = Tables(
+        tree,
+        step,
+        calm[0],
+        points,
+        jnp.zeros((LEVELS, *points.shape)),
+        points,
+        square,
+        square,
+        square,
+    )
     return jax.lax.fori_loop(0, 3, refine, (calm, blank))[1]

@@ -17,24 +17,38 @@ class Nearest(NamedTuple):
 
     def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
         here = matmul(self.projection, x)
-        return jnp.argmin(sum((row - at) ** 2 for row, at in zip(self.coordinates, here, strict=True)))
+        return jnp.argmin(
+            sum((row - at) ** 2 for row, at in zip(self.coordinates, here, strict=True))
+        )
 
 
 class Tree(NamedTuple):
-    """A k-d tree stored as a heap. It finds a near point in all coordinates, in a few comparisons."""
+    """A k-d tree stored as a heap.
+
+    It finds a near point in all coordinates, in a few comparisons.
+    """
 
     axes: Int[Array, " node"]
     cuts: Float[Array, " node"]
 
     def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
         def descend(_: Array, node: Array) -> Array:
-            axis, cut = (table.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) for table in self)
-            return 2 * node + (x.at[axis].get(mode="promise_in_bounds", wrap_negative_indices=False) > cut)
+            axis, cut = (
+                table.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for table in self
+            )
+            return 2 * node + (
+                x.at[axis].get(mode="promise_in_bounds", wrap_negative_indices=False) > cut
+            )
 
-        return jax.lax.fori_loop(0, len(self.cuts).bit_length() - 1, descend, jnp.ones((), jnp.int32)) - len(self.cuts)
+        return jax.lax.fori_loop(
+            0, len(self.cuts).bit_length() - 1, descend, jnp.ones((), jnp.int32)
+        ) - len(self.cuts)
 
 
-def grow_tree(cloud: Float[Array, "sample species"], scale: Float[Array, " species"], depth: int) -> tuple[Tree, Float[Array, "point species"]]:
+def grow_tree(
+    cloud: Float[Array, "sample species"], scale: Float[Array, " species"], depth: int
+) -> tuple[Tree, Float[Array, "point species"]]:
     """A tree with 2^depth leaves over the cloud, and the centre of each leaf.
 
     Cuts fall between a cell's mean and its middle, so rarely visited places get points too.
@@ -52,8 +66,18 @@ def grow_tree(cloud: Float[Array, "sample species"], scale: Float[Array, " speci
         axis = jnp.argmax((high - low) / scale, axis=1).astype(jnp.int32)
         cut = jnp.where(sizes > 0, (mean + (low + high) / 2) / 2, jnp.inf)[index, axis]
         axes, cuts = jnp.where(here, axis, axes), jnp.where(here, cut, cuts)
-        return 2 * node + (cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]), axes, cuts, centres
+        return (
+            2 * node + (cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]),
+            axes,
+            cuts,
+            centres,
+        )
 
-    first = (jnp.ones(len(cloud), int), jnp.zeros(nodes, jnp.int32), jnp.zeros(nodes), jnp.zeros((nodes, len(scale))))
+    first = (
+        jnp.ones(len(cloud), int),
+        jnp.zeros(nodes, jnp.int32),
+        jnp.zeros(nodes),
+        jnp.zeros((nodes, len(scale))),
+    )
     _, axes, cuts, centres = jax.lax.fori_loop(0, depth + 1, split, first)
     return Tree(axes[: nodes // 2], cuts[: nodes // 2]), centres[nodes // 2 :]

@@ -10,27 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._analysis.equilibria import as_state
 from ..._analysis.roots import require_autonomous
-from ..._arrays import as_float, concrete, is_traced, stack, untraced
-from ..._dynamics.rate_equations import solve_rate_equations
-from ..._dynamics.settings import ODE
+from ..._arrays import as_float, concrete, is_traced, untraced
 from ..._dynamics.tangents import in_forward_mode
 from ..._errors import JaxrnError, UnsupportedError, listing, require_positive, warn
 from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from ..._network.network import Network, checked, per_path_names
 from ..._status import Status
-from ..kernel import Job, Kernel, Paths, over_lanes
+from ..kernel import Job, Kernel, Paths
 from ..randomness import Stream, streams
-from . import classification
-from .layout import automatic_step, covering_tables, far_scale
-from .locators import Nearest
-from .tables import LEVELS, Tables, advance, tabulate
+from .preparation import kept_tables, traced_tables
+from .tables import LEVELS, Tables, advance, over_paths, tabulate
 
-_SAMPLES, _SEARCHED_POINTS = 4096, 1024
-_FEWEST_INDIVIDUALS, _MOST_STEPS = 5, 1e8
-_tabulate = jax.jit(tabulate)
+_MOST_STEPS = 1e8
 
 
 class Setup(NamedTuple):
@@ -70,49 +63,88 @@ class PCLNA(Kernel):
     _name = "pclna"
     _cpu_lanes = 512
 
-    def __init__(self, step: float | None = None, references: Sequence[Any] | None = None, projection: Any = None, parameter: str | None = None, published: bool = False) -> None:
+    def __init__(
+        self,
+        step: float | None = None,
+        references: Sequence[Any] | None = None,
+        projection: Any = None,
+        parameter: str | None = None,
+        published: bool = False,
+    ) -> None:
         if step is not None:
             require_positive("step", step)
         if projection is not None and parameter is not None:
             raise JaxrnError("Give a projection or a parameter to find one from, not both.")
         if references is not None and not len(references):
             raise JaxrnError("references must hold at least one start.")
-        starts = None if references is None else tuple(frozenset(r.items()) if isinstance(r, dict) else tuple(np.ravel(as_float(r, "A reference"))) for r in references)
-        rows = None if projection is None else tuple(map(tuple, np.atleast_2d(as_float(projection, "projection"))))
-        self.__dict__.update(step=step, references=starts, projection=rows, parameter=parameter, published=bool(published))
+        starts = (
+            None
+            if references is None
+            else tuple(
+                frozenset(r.items())
+                if isinstance(r, dict)
+                else tuple(np.ravel(as_float(r, "A reference")))
+                for r in references
+            )
+        )
+        rows = (
+            None
+            if projection is None
+            else tuple(map(tuple, np.atleast_2d(as_float(projection, "projection"))))
+        )
+        self.__dict__.update(
+            step=step,
+            references=starts,
+            projection=rows,
+            parameter=parameter,
+            published=bool(published),
+        )
 
     @property
     def _searches(self) -> bool:
-        return self.published or any(given is not None for given in (self.references, self.projection, self.parameter))
+        return self.published or any(
+            given is not None for given in (self.references, self.projection, self.parameter)
+        )
 
     def setup(self, net: Network) -> Setup:
         """Compute and keep the tables for a network, and return what was chosen."""
         self._prepare(net := checked(net), None)
-        kind, tables, _ = _kept(self, net._structure, tuple(map(float, net._numbers.values())))
+        kind, tables, _ = kept_tables(
+            self, net._structure, tuple(map(float, net._numbers.values()))
+        )
         return Setup(kind, float(tables.step), np.asarray(tables.points))
 
     def _prepare(self, net: Network, ts: Any) -> Tables:
         require_autonomous(net, "The phase-corrected LNA")
         if swept := per_path_names(net):
-            raise UnsupportedError(f"The phase-corrected LNA has one set of tables, so {listing(swept)} cannot differ by path. Loop over the values, or use method='cle'.")
+            raise UnsupportedError(
+                f"The phase-corrected LNA has one set of tables, so {listing(swept)} cannot "
+                f"differ by path. Loop over the values, or use method='cle'."
+            )
         kinetics, known = Kinetics.of(net), concrete(net)
         if not is_traced(known):
-            _, tables, caution = untraced(_kept, self, known._structure, tuple(map(float, known._numbers.values())))
+            _, tables, caution = untraced(
+                kept_tables, self, known._structure, tuple(map(float, known._numbers.values()))
+            )
             if caution:
                 warn(caution)
-            if ts is not None and not is_traced(ts) and ts[-1] - known.t0 > _MOST_STEPS * float(tables.step):
-                raise JaxrnError(f"The run needs over the limit of {_MOST_STEPS:g} steps of {float(tables.step):.3g}. Shorten it.")
+            if (
+                ts is not None
+                and not is_traced(ts)
+                and ts[-1] - known.t0 > _MOST_STEPS * float(tables.step)
+            ):
+                raise JaxrnError(
+                    f"The run needs over the limit of {_MOST_STEPS:g} steps of "
+                    f"{float(tables.step):.3g}. Shorten it."
+                )
         elif self._searches:
-            raise UnsupportedError("Under jit or vmap of the model's values, PCLNA can be given only a step.")
+            raise UnsupportedError(
+                "Under jit or vmap of the model's values, PCLNA can be given only a step."
+            )
         else:
-            tables = _traced_tables(self.step, kinetics, net.size, ts[-1])
-        if not is_traced(net):
-            return tables
-        # The points stay where they are but for the conserved totals, and the transitions follow.
-        free, link, _ = reduction(net._structure)
-        shift = kinetics.start - jax.lax.stop_gradient(kinetics.start)
-        points = tables.points + shift - link @ shift[free]
-        return Tables(*tables[:3], points, *_tabulate(kinetics, points, tables.step))
+            tables = traced_tables(self.step, kinetics, net.size, ts[-1])
+        # Tables of traced values are solved again inside the kernel, where derivatives can follow.
+        return tables._replace(ends=None) if is_traced(net) else tables
 
     def _path(self, net: Network, ts: Array, tables: Tables, stream: Stream) -> tuple[Array, Array]:
         kinetics, rank = Kinetics.of(net), len(reduction(net._structure).free)
@@ -125,9 +157,20 @@ class PCLNA(Kernel):
             total = tabulated + (eighths - count > 1e-6)
 
             def step(k: Array, walk: _Walk) -> _Walk:
-                level = jnp.where(k < whole, LEVELS - 1, jnp.where(k < tabulated, count % LEVELS - 1, 0))
+                level = jnp.where(
+                    k < whole, LEVELS - 1, jnp.where(k < tabulated, count % LEVELS - 1, 0)
+                )
                 share = jnp.where(k < tabulated, 1.0, eighths - count)
-                x, far, clipped = advance(kinetics, tables, net.size, walk.x, stream.normals(taken + k, rank), level, share, not self.published)
+                x, far, clipped = advance(
+                    kinetics,
+                    tables,
+                    net.size,
+                    walk.x,
+                    stream.normals(taken + k, rank),
+                    level,
+                    share,
+                    not self.published,
+                )
                 return _Walk(x, walk.counts + jnp.stack([jnp.asarray(True), far, clipped]))
 
             walk = jax.lax.fori_loop(0, total, step, walk)
@@ -140,68 +183,42 @@ class PCLNA(Kernel):
     def _start(self, job: Job) -> Paths:
         def paths(arguments: tuple[Network, Array, Tables, Stream]) -> tuple[Array, Array]:
             net, ts, tables, lanes = arguments
-            return over_lanes(lambda net, stream: self._path(net, ts, tables, stream), net, len(job.ids), lanes)
+            tables = _followed(Kinetics.of(net), tables) if tables.ends is None else tables
+            return over_paths(
+                Kinetics.of(net), functools.partial(self._path, net, ts, tables), lanes
+            )
 
-        ys, counts = paths((job.net, job.ts, job.tables, streams(job.key, job.ids)))
+        ys, counts = in_forward_mode(paths)(
+            (job.net, job.ts, job.tables, streams(job.key, job.ids))
+        )
         valid = Kinetics.of(job.net).is_valid() & jnp.all(jnp.diff(job.ts, prepend=job.net.t0) >= 0)
         reached = jnp.sum(jnp.cumprod(valid & jnp.isfinite(ys).all(axis=-1), axis=1), axis=1)
-        status = jnp.where(valid, jnp.where(reached < len(job.ts), Status.LEFT_REFERENCES, Status.OK), Status.INVALID_VALUE)
+        status = jnp.where(
+            valid,
+            jnp.where(reached < len(job.ts), Status.LEFT_REFERENCES, Status.OK),
+            Status.INVALID_VALUE,
+        )
         return Paths(jnp.where(valid, ys, np.nan), status.astype(jnp.int32), reached, strain=counts)
 
     def _review(self, strain: Any) -> None:
         steps, far, clipped = strain
         if far > 0.01 * steps:
-            warn(f"Paths were far from every reference in {far / steps:.0%} of steps, so they may be wrong. Check with jaxrn.compare, or use method='ssa'.")
+            warn(
+                f"Paths were far from every reference in {far / steps:.0%} of steps, so they may "
+                f"be wrong. Check with jaxrn.compare, or use method='ssa'."
+            )
         if clipped > 0.01 * steps:
-            warn(f"Counts are too small for the phase-corrected LNA: {clipped / steps:.0%} of steps went below zero and were cut back. Use method='ssa'.")
+            warn(
+                f"Counts are too small for the phase-corrected LNA: {clipped / steps:.0%} of "
+                f"steps went below zero and were cut back. Use method='ssa'."
+            )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _traced_tables(step: float | None, kinetics: Kinetics, size: Array, end: Array) -> Tables:
-    """With no values to classify, the one reference path is that of the run itself."""
-    kinetics, size, end = jax.lax.stop_gradient((kinetics, size, end))
-    horizon = end - kinetics.t0
-    path, _ = solve_rate_equations(ODE(rtol=1e-6), kinetics, kinetics.t0 + horizon * np.linspace(0, 1, _SAMPLES) ** 1.5)
-    chosen = jnp.minimum(automatic_step(kinetics, path[::16]), jnp.where(horizon > 0, horizon / 8, 1.0)) if step is None else step
-    return covering_tables(kinetics, size, path, jnp.asarray(chosen, float), horizon)
-
-
-def _searched_tables(method: PCLNA, net: Network, dynamics: classification.Dynamics, step: float) -> Tables:
-    kinetics, (free, _, laws), starts = Kinetics.of(net), reduction(net._structure), dynamics.starts
-    if method.references is not None:
-        starts = [as_state(net, dict(r) if isinstance(r, frozenset) else r, "A reference") for r in method.references]
-        if any(start.min() < 0 or not np.allclose(laws @ start, laws @ stack(kinetics.starts), 1e-9, 0) for start in starts):
-            raise JaxrnError("Each reference must start with no negative amount and with the model's conserved totals.")
-    elif method.published:
-        starts = starts[1:] if dynamics.kind == "switch" else starts[:1]
-    points = classification.reference_paths(kinetics, starts, dynamics.duration, _SEARCHED_POINTS)
-    scale = np.asarray(far_scale(points, net.size))
-    if method.projection is not None:
-        projection = np.array(method.projection)
-        if projection.shape[1:] != (len(net.species),):
-            raise JaxrnError(f"projection needs one column for each of {listing(net.species)}.")
-    elif method.published or method.parameter:
-        jacobian = classification.jacobian_at_bifurcation(net, method.parameter, dynamics.kind) if method.parameter else dynamics.jacobian
-        projection = classification.centre_projection(jacobian, dynamics.kind, free, len(net.species))
-    else:
-        projection = np.diag(1 / scale)
-    return Tables(Nearest(projection, projection @ points.T), np.asarray(step), scale, points, *_tabulate(kinetics, points, np.asarray(step)))
-
-
-@functools.lru_cache(maxsize=8)
-def _kept(method: PCLNA, structure: Any, numbers: tuple[float, ...]) -> tuple[str, Tables, str | None]:
-    """The kind of dynamics, the tables, and a caution if the method is ill suited."""
-    net = Network.tree_unflatten(structure, map(np.asarray, numbers))
-    kinetics = Kinetics.of(net)
-    dynamics = classification.classify(kinetics)
-    references = classification.reference_paths(kinetics, dynamics.starts, dynamics.duration, _SAMPLES)
-    step = float(method.step or min(float(automatic_step(kinetics, references[::16])), dynamics.duration / 8))
-    if method._searches:
-        tables = _searched_tables(method, net, dynamics, step)
-    else:
-        tables = covering_tables(kinetics, np.asarray(net.size), references, np.asarray(step), np.asarray(dynamics.duration))
-    fewest, caution = dynamics.attractors.min(axis=0) * net.size, None
-    if fewest.min() < _FEWEST_INDIVIDUALS:
-        name = net.species[np.argmin(fewest)]
-        caution = f"Counts are too small for the phase-corrected LNA: {name} averages {fewest.min():.2g} on an attractor. Use method='ssa', or check with jaxrn.compare."
-    return dynamics.kind, jax.device_put(tables), caution
+def _followed(kinetics: Kinetics, tables: Tables) -> Tables:
+    """The same points, but for any change in the conserved totals, with fresh transitions."""
+    free, link, _ = reduction(kinetics.written)
+    shift = kinetics.start - jax.lax.stop_gradient(kinetics.start)
+    points = tables.points + shift - link @ shift[free]
+    return Tables(
+        tables.locator, tables.step, tables.scale, points, *tabulate(kinetics, points, tables.step)
+    )

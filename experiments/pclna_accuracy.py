@@ -1,0 +1,113 @@
+"""The pcLNA's distance from exact paths and its speed, on twelve published settings and four more.
+
+Exact ensembles are kept in the output folder, since those of NF-κB take minutes each.
+"""
+
+import dataclasses
+import importlib.util
+import warnings
+
+import numpy as np
+import rivals
+from common import OUTPUT, options, save, show, timed
+from pclna_settings import settings
+
+import jaxrn
+from jaxrn._simulation.comparison import Comparison, distances
+
+
+def exact(name, net, ts, paths, key):
+    path = OUTPUT / f"exact {name} {paths} {key}.nc"
+    if not path.exists():
+        jaxrn.simulate(net, ts, "ssa", paths, key, progress=False).save(path)
+    return jaxrn.load_run(path)
+
+
+def shares(run, states):
+    nearest = np.linalg.norm((run.ys[:, -1, None] - states) / states.mean(axis=0), axis=-1).argmin(
+        axis=1
+    )
+    return np.bincount(nearest, minlength=len(states)) / len(nearest)
+
+
+def accuracy(name, net, ts, references, paths):
+    slow = name.startswith("nfkb")
+    setting_up, setup = timed(lambda: jaxrn.PCLNA().setup(net))
+    first, ours = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))
+    truth = exact(name, net, ts, paths // 5 if slow else paths, 1)
+    comparison = Comparison(ours, truth, distances(ours, truth))
+    save(comparison.plot(), f"pclna {name}.png")
+    row = {"setting": name, "kind": setup.kind, "pcLNA": comparison.largest}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for label, method in (
+            ("published", jaxrn.PCLNA(references=references, published=True)),
+            ("plain LNA", "lna"),
+        ):
+            row[label] = distances(
+                jaxrn.simulate(net, ts, method, paths, 0, progress=False), truth
+            ).max()
+    # The two halves of the exact ensemble, scaled to the sample sizes used above.
+    halves = [some_paths(truth, part) for part in np.array_split(np.arange(len(truth.ys)), 2)]
+    row["exact"] = distances(*halves).max() * np.sqrt((1 + len(truth.ys) / paths) / 4)
+    if setup.kind == "switch":
+        states = np.array([point.state for point in jaxrn.equilibria(net) if point.stable])
+        row["share error"] = np.abs(shares(ours, states) - shares(truth, states)).max()
+    return row | {"first use, s": setting_up + first}
+
+
+def some_paths(run, rows):
+    return dataclasses.replace(run, ys=run.ys[rows])
+
+
+def per_path(net, ts, method, paths):
+    run = lambda: jaxrn.simulate(net, ts, method, paths, 0, progress=False)
+    run()
+    return min(timed(run)[0] for _ in range(1 if method == "ssa" else 5)) / paths
+
+
+def speed(cases, paths):
+    (net, ts, _), rows = cases["brusselator 2.3"], []
+    for size, longer in ((1e3, 1), (1e6, 1), (1e9, 1), (1e3, 10)):
+        seconds = per_path(net.replace(size=size), longer * ts, "pclna", paths)
+        rows.append(
+            {
+                "model": f"Brusselator, size {size:g}, to t = {longer * ts[-1]:g}",
+                "µs a path": 1e6 * seconds,
+            }
+        )
+    if importlib.util.find_spec("rebop"):
+        rows[0]["× rebop"] = (
+            rivals.run("rebop", net, ts[-1], 128)[1] / 128 / (1e-6 * rows[0]["µs a path"])
+        )
+    net, ts, _ = cases["nfkb 10"]
+    ours, ssa = per_path(net, ts, "pclna", paths), per_path(net, ts / 10, "ssa", 256)
+    events = [jaxrn.predict_cost(net, end).events for end in (ts[-1], ts[-1] / 10)]
+    return [
+        *rows,
+        {
+            "model": "NF-κB, TNF = 10",
+            "µs a path": 1e6 * ours,
+            "× our exact": ssa * events[0] / events[1] / ours,
+        },
+    ]
+
+
+if __name__ == "__main__":
+    given = options(
+        __doc__,
+        only={"nargs": "*", "help": "settings whose names hold any of these"},
+        speed={"action": "store_true", "help": "measure speed instead"},
+    )
+    cases, paths = settings(), 20 if given.quick else 10_000
+    only = ["schlogl"] if given.quick else given.only or [""]
+    if given.speed:
+        show(speed(cases, paths))
+    else:
+        show(
+            [
+                accuracy(name, *case, paths)
+                for name, case in cases.items()
+                if any(part in name for part in only)
+            ]
+        )

@@ -1,0 +1,185 @@
+"""`expected_rate` and `polar`: what the jump process does on average that the ODE does not."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import is_traced, namespace
+from .._dynamics.flow import checked_times, raise_if_failed
+from .._dynamics.polar import Frame, jump_rates, solve_polar
+from .._dynamics.settings import ODE, checked_settings
+from .._dynamics.stepping import Report
+from .._errors import JaxrnError, UnknownNameError, suggestion, warn
+from .._network.conservation import reduction
+from .._network.counts import JumpProcess
+from .._network.expression import names_in
+from .._network.kinetics import Kinetics
+from .._network.network import Network, checked
+from .._network.operations import evaluate
+from .._network.syntax import parse_expression
+from .equilibria import as_state, chosen_equilibrium, is_stable
+from .roots import reduced_jacobian, require_autonomous
+
+
+def _as_function(net: Network, f: Any) -> Callable[[Array], Array]:
+    if callable(f):
+        return f
+    if not isinstance(f, str):
+        raise JaxrnError("f must be a JAX function of the state, or an expression such as 'A * B'.")
+    expression, known = (
+        parse_expression(f),
+        net._structure.scope(net._values, net.t0, net.initial.values()),
+    )
+    for name in set(names_in(expression)).difference(known):
+        raise JaxrnError(f"Unknown name '{name}'. {suggestion(name, known)}")
+    return lambda x: jnp.asarray(evaluate(expression, net._structure.scope(net._values, net.t0, x)))
+
+
+def expected_rate(net: Network, f: Any, state: Any, *, gap: bool = False) -> Float[Array, "..."]:
+    """The mean rate of change of `f(state)` under the jump process: Σ W(n) (f(x + ν/Ω) − f(x)).
+
+    Args:
+        net: The network. Rates that depend on time are taken at `t0`.
+        f: A JAX function of the array of densities, or an expression such as "S * I".
+        state: Densities, with any leading axes, or a mapping from species to density.
+        gap: Subtract the rate along the mean drift Σ W ν/Ω, which is all that an ODE sees.
+    """
+    process, function = JumpProcess.of(net := checked(net)), _as_function(net, f)
+    states, jumps = as_state(net, state, "state"), process.kinetics.stoichiometry().T / process.size
+
+    def one(x: Array) -> Array:
+        def change(jump: Array) -> Array:
+            here, slope = jax.jvp(function, (x,), (jump,)) if gap else (function(x), 0.0)
+            return function(x + jump) - here - slope
+
+        rates, changes = jump_rates(process, net.t0, x), jax.vmap(change)(jnp.asarray(jumps))
+        # f need not be defined where a jump that cannot happen would land.
+        return jnp.tensordot(
+            rates, jnp.where(rates.reshape(-1, *[1] * (changes.ndim - 1)) == 0, 0.0, changes), 1
+        )
+
+    rates = jax.jit(jax.vmap(one))(states.reshape(-1, len(net.species)))
+    return rates.reshape(states.shape[:-1] + rates.shape[1:])
+
+
+def _eigenvector(matrix: Array, value: Array, right: Array, left: Array) -> Array:
+    """The eigenvector near `right`, from a bordered system that JAX can differentiate."""
+    bordered = jnp.block(
+        [
+            [matrix - value * jnp.eye(len(matrix)), left.conj()[:, None]],
+            [right.conj(), jnp.zeros(1)],
+        ]
+    )
+    return jnp.linalg.solve(bordered, jnp.eye(len(bordered))[-1])[:-1]
+
+
+@jax.jit
+def _frame(kinetics: Kinetics, centre: Float[Any, " species"]) -> Frame:
+    """The plane of the free species if there are two, and else of the leading complex pair."""
+    free, link, _ = reduction(kinetics.written)
+    span, along = jnp.eye(2), jnp.eye(2)
+    if len(free) > 2:
+        jacobian = jnp.nan_to_num(reduced_jacobian(kinetics, centre))
+        values, vectors = jnp.linalg.eig(jax.lax.stop_gradient(jacobian))
+        k = jnp.argmax(jnp.where(values.imag > 0, values.real, -np.inf))
+        right, left = vectors[:, k], jnp.linalg.inv(vectors)[k]
+        value = jnp.where(values[k].imag > 0, left @ jacobian @ right, np.nan)
+        right, left = (
+            _eigenvector(jacobian, value, right, left),
+            _eigenvector(jacobian.T, value, left, right),
+        )
+        span, along = jnp.stack([right.real, right.imag], axis=1), jnp.stack([left.real, left.imag])
+    basis, triangle = jnp.linalg.qr(link @ span)
+    basis = basis * jnp.sign(jnp.diag(triangle))
+    along = along @ np.eye(len(link))[free]
+    return Frame(centre, basis, jnp.linalg.solve(along @ basis, along))
+
+
+def frame_about(net: Network, centre: Any, what: str) -> Frame:
+    require_autonomous(net, what)
+    rank = len(reduction(net._structure).free)
+    if rank < 2:
+        raise JaxrnError(
+            f"{what} needs a plane to turn in, and this model has only {rank} free species."
+        )
+
+    def suits(eigenvalues: Any) -> Any:
+        return (eigenvalues.imag != 0).any(axis=-1) | (is_stable(eigenvalues) & (rank == 2))
+
+    if centre is None:
+        advice = "Give centre=." if rank == 2 else "The flow has no plane in which it turns."
+        centre = chosen_equilibrium(
+            net, None, suits, "equilibrium to turn about", advice, "centre"
+        )[0]
+    frame = _frame(Kinetics.of(net), as_state(net, centre, "centre"))
+    if not is_traced(frame) and np.isnan(frame.basis).any():
+        raise JaxrnError(
+            "The flow does not turn at this centre: its Jacobian has no complex eigenvalues."
+        )
+    return frame
+
+
+class Polar(eqx.Module):
+    """A path of the polar ODE, as `radius` and `angle` about `centre` and as the densities `ys`.
+
+    The angle is unwrapped. With two species it runs from the first one's axis towards the second's.
+    """
+
+    ts: Float[Array, " time"]
+    radius: Float[Array, " time"]
+    angle: Float[Array, " time"]
+    ys: Float[Array, "time species"]
+    centre: Float[Array, " species"]
+    status: Int[Array, ""]
+    net: Network
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.net.species
+
+    def __getitem__(self, name: str) -> Float[Array, " time"]:
+        constants = {name: value[..., None] for name, value in self.net._values.items()}
+        scope = self.net._structure.scope(constants, self.ts, jnp.moveaxis(self.ys, -1, 0))
+        if name not in scope:
+            raise UnknownNameError(f"This path has no '{name}'. {suggestion(name, scope)}")
+        return namespace(self.radius).broadcast_to(scope[name], self.radius.shape)
+
+    def plot(self, *species: str, ax: Any = None) -> Any:
+        """Draw the path of two species about the centre, and return the matplotlib axes."""
+        from .._plots.oscillations import plot_polar
+
+        return plot_polar(self, species, ax)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _polar(ode: ODE, net: Network, frame: Frame, ts: Float[Array, " time"]) -> tuple[Polar, Report]:
+    kinetics = JumpProcess.of(net).kinetics
+    ys, report = solve_polar(ode, kinetics, frame, frame.coordinates(kinetics.start), ts)
+    radius, angle = ys.T
+    return Polar(
+        ts, radius, angle, frame.state(radius, angle), frame.centre, report.status, net
+    ), report
+
+
+def polar(net: Network, ts: Any, centre: Any = None, *, ode: ODE | None = None) -> Polar:
+    """Solve the polar ODE from the start, about `centre` or an equilibrium at which the flow turns.
+
+    With more than two free species, the path lies in the plane of the leading complex eigenvalues,
+    onto which the start is projected.
+    """
+    net = checked(net)
+    ts = checked_times(ts, net.t0)
+    result, report = _polar(checked_settings(ode), net, frame_about(net, centre, "polar"), ts)
+    raise_if_failed(report.status, report.reached, ts)
+    if not is_traced(result) and np.min(result.ys) < -1e-9 * np.max(result.ys):
+        warn(
+            "The polar ODE reaches a negative amount, where it means nothing: at this size, real "
+            "paths would die out."
+        )
+    return result

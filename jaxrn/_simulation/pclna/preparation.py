@@ -1,0 +1,124 @@
+"""From a network and the user's settings to tables, which are kept for reuse."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._analysis.equilibria import as_state
+from ..._arrays import stack
+from ..._dynamics.rate_equations import solve_rate_equations
+from ..._dynamics.settings import ODE
+from ..._errors import JaxrnError, listing
+from ..._network.conservation import reduction
+from ..._network.kinetics import Kinetics
+from ..._network.network import Network
+from . import classification
+from .layout import automatic_step, covering_tables, far_scale
+from .locators import Nearest
+from .tables import Tables, tabulate
+
+if TYPE_CHECKING:
+    from .method import PCLNA
+
+_SAMPLES, _SEARCHED_POINTS = 4096, 1024
+_FEWEST_INDIVIDUALS = 5
+_tabulate = jax.jit(tabulate)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def traced_tables(step: float | None, kinetics: Kinetics, size: Array, end: Array) -> Tables:
+    """With no values to classify, the one reference path is that of the run itself."""
+    kinetics, size, end = jax.lax.stop_gradient((kinetics, size, end))
+    horizon = end - kinetics.t0
+    path, _ = solve_rate_equations(
+        ODE(rtol=1e-6), kinetics, kinetics.t0 + horizon * np.linspace(0, 1, _SAMPLES) ** 1.5
+    )
+    chosen = (
+        jnp.minimum(automatic_step(kinetics, path[::16]), jnp.where(horizon > 0, horizon / 8, 1.0))
+        if step is None
+        else step
+    )
+    return covering_tables(kinetics, size, path, jnp.asarray(chosen, float), horizon)
+
+
+def _searched_tables(
+    method: "PCLNA", net: Network, dynamics: classification.Dynamics, step: float
+) -> Tables:
+    kinetics, (free, _, laws), starts = Kinetics.of(net), reduction(net._structure), dynamics.starts
+    if method.references is not None:
+        starts = [
+            as_state(net, dict(r) if isinstance(r, frozenset) else r, "A reference")
+            for r in method.references
+        ]
+        if any(
+            start.min() < 0 or not np.allclose(laws @ start, laws @ stack(kinetics.starts), 1e-9, 0)
+            for start in starts
+        ):
+            raise JaxrnError(
+                "Each reference must start with no negative amount and with the model's conserved "
+                "totals."
+            )
+    elif method.published:
+        starts = starts[1:] if dynamics.kind == "switch" else starts[:1]
+    points = classification.reference_paths(kinetics, starts, dynamics.duration, _SEARCHED_POINTS)
+    scale = np.asarray(far_scale(points, net.size))
+    if method.projection is not None:
+        projection = np.array(method.projection)
+        if projection.shape[1:] != (len(net.species),):
+            raise JaxrnError(f"projection needs one column for each of {listing(net.species)}.")
+    elif method.published or method.parameter:
+        jacobian = (
+            classification.jacobian_at_bifurcation(net, method.parameter, dynamics.kind)
+            if method.parameter
+            else dynamics.jacobian
+        )
+        projection = classification.centre_projection(
+            jacobian, dynamics.kind, free, len(net.species)
+        )
+    else:
+        projection = np.diag(1 / scale)
+    return Tables(
+        Nearest(projection, projection @ points.T),
+        np.asarray(step),
+        scale,
+        points,
+        *_tabulate(kinetics, points, np.asarray(step)),
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def kept_tables(
+    method: "PCLNA", structure: Any, numbers: tuple[float, ...]
+) -> tuple[str, Tables, str | None]:
+    """The kind of dynamics, the tables, and a caution if the method is ill suited."""
+    net = Network.tree_unflatten(structure, map(np.asarray, numbers))
+    kinetics = Kinetics.of(net)
+    dynamics = classification.classify(kinetics)
+    references = classification.reference_paths(
+        kinetics, dynamics.starts, dynamics.duration, _SAMPLES
+    )
+    step = float(
+        method.step or min(float(automatic_step(kinetics, references[::16])), dynamics.duration / 8)
+    )
+    if method._searches:
+        tables = _searched_tables(method, net, dynamics, step)
+    else:
+        tables = covering_tables(
+            kinetics,
+            np.asarray(net.size),
+            references,
+            np.asarray(step),
+            np.asarray(dynamics.duration),
+        )
+    fewest, caution = dynamics.attractors.min(axis=0) * net.size, None
+    if fewest.min() < _FEWEST_INDIVIDUALS:
+        name = net.species[np.argmin(fewest)]
+        caution = (
+            f"Counts are too small for the phase-corrected LNA: {name} averages "
+            f"{fewest.min():.2g} on an attractor. Use method='ssa', or check with jaxrn.compare."
+        )
+    return dynamics.kind, jax.device_put(tables), caution
