@@ -94,7 +94,7 @@ class Map(eqx.Module):
         )
 
     def _next(
-        self, x: Float[Array, " species"], noise: Float[Array, " noise"]
+        self, x: Float[Array, " species"], noise: Float[Any, " noise"]
     ) -> Float[Array, " species"]:
         after = jnp.asarray(
             self.function(x.reshape(self.start.shape), noise.reshape(self.noise_shape)), float

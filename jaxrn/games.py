@@ -101,7 +101,8 @@ def from_payoffs(
     if gains.shape != losses.shape:
         raise JaxrnError("gains and losses must have the same shape.")
     names = _names(strategies, len(gains))
-    lines, payoffs = [_background(names), "k = 1"], {}
+    lines = [_background(names), "k = 1"]
+    payoffs: dict[str, Any] = {}
     for (i, a), (j, b) in itertools.product(enumerate(names), repeat=2):
         gain, loss = f"gain_{i + 1}_{j + 1}", f"loss_{i + 1}_{j + 1}"
         lines.append(
@@ -217,7 +218,8 @@ def replicator(
 
 def _growth(net: Network, state: Any) -> Any:
     kinetics = Kinetics.of(net)
-    return sum(kinetics.net_change(kinetics.rate_terms(net.t0, list(state.T)))).T
+    amounts = [state[..., i] for i in range(len(net.species))]
+    return sum(kinetics.net_change(kinetics.rate_terms(net.t0, amounts)))
 
 
 def growth_intensity(net: Network, state: Any) -> Float[Any, "..."]:

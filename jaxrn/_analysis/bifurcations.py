@@ -133,7 +133,8 @@ def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagr
         raise JaxrnError(f"No equilibrium was found for {name} from {low:g} to {high:g}.")
     typical = np.quantile(np.array(seeds)[:, :-1], 0.9, axis=0)
     scale = np.append(np.where(typical > 0, typical, typical.max() or 1.0), high - low)
-    tracer, lines, found = Tracer(net, name, scale, (low, high)), [], []
+    tracer, found = Tracer(net, name, scale, (low, high)), []
+    lines: list[list[Point]] = []
     for place in seeds / scale:
         if any(_lies_on(place, line) for line in lines):
             continue

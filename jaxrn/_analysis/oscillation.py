@@ -19,7 +19,7 @@ from .._network.network import Network, checked
 from .polar import frame_about
 
 _SETTLING, _SHOOTING = (ODE(rtol, solver="explicit", max_steps=20_000) for rtol in (1e-5, 1e-8))
-_SETTLING_TURNS, _SAMPLES = 12, 128
+_SETTLING_TURNS, _SAMPLES = 12, 96
 
 
 class Oscillation(eqx.Module):

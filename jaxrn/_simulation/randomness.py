@@ -35,7 +35,7 @@ class Stream(NamedTuple):
         return normal(self.word(step * count + jnp.arange(count)))
 
 
-def streams(key: UInt32[Array, " 2"], ids: Int[Array, " lane"]) -> Stream:
+def streams(key: UInt32[Any, " 2"], ids: Int[Any, " lane"]) -> Stream:
     root = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     words = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(root, i), (2,), jnp.uint64))(ids)
     odd = words[:, 1] | 1

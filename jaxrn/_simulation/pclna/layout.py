@@ -1,5 +1,7 @@
 """Places reference points wherever paths go, by short pilot runs of the method itself."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,7 @@ def automatic_step(
     return _STEP_SHARE / jnp.quantile(rates, 0.9)
 
 
-def far_scale(cloud: Float[Array, "sample species"], size: Array) -> Float[Array, " species"]:
+def far_scale(cloud: Float[Any, "sample species"], size: Array) -> Float[Array, " species"]:
     typical = jnp.mean(cloud, axis=0) + 1 / size
     return typical + 4 * jnp.sqrt(typical / size)
 

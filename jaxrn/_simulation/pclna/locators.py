@@ -1,6 +1,6 @@
 """The phase-correcting map: from a state to the reference point that it should be linearised at."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from ..._arrays import matmul
 class Nearest(NamedTuple):
     """The published map: the nearest point in projected coordinates, by a search of them all."""
 
-    projection: Float[Array, "centre species"]
+    projection: Float[Any, "centre species"]
     coordinates: Float[Array, "centre point"]
 
     def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:

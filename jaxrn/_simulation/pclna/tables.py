@@ -31,9 +31,9 @@ class Tables(NamedTuple):
     """
 
     locator: Nearest | Tree
-    step: Float[Array, ""]
-    scale: Float[Array, " species"]  # a deviation this large is far from the references
-    points: Float[Array, "point species"]
+    step: Float[Any, ""]
+    scale: Float[Any, " species"]  # a deviation this large is far from the references
+    points: Float[Any, "point species"]
     ends: Float[Any, "level point species"]
     bulges: Float[Array, "point species"]  # of the path from its chord, midway through an eighth
     propagators: Float[Array, "level point free free"]
@@ -44,7 +44,7 @@ class Tables(NamedTuple):
 class _Span(NamedTuple):
     """What a stretch of time does to a deviation."""
 
-    propagator: Float[Array, "free free"]
+    propagator: Float[Any, "free free"]
     noise: Float[Array, "free free"]
     response: Float[Array, "free free"]
 
@@ -75,7 +75,7 @@ def _held(
 
 
 def tabulate(
-    kinetics: Kinetics, points: Float[Array, "point species"], step: Float[Array, ""]
+    kinetics: Kinetics, points: Float[Any, "point species"], step: Float[Any, ""]
 ) -> tuple[Array, ...]:
     """The fields of `Tables` from `ends` on; NaN where a solve fails.
 
@@ -84,7 +84,7 @@ def tabulate(
     (free, link, _), eighths = reduction(kinetics.written), np.arange(1.0, LEVELS + 1)
     changes, identity = kinetics.stoichiometry()[free], np.eye(len(free))
 
-    def extend(so_far: _Span, piece: tuple[Array, Array]) -> tuple[_Span, _Span]:
+    def extend(so_far: _Span, piece: Any) -> tuple[_Span, _Span]:
         middle, count = piece
         rates, slopes = push(lambda x: kinetics.rates(0.0, x), (feasible(middle),), (link,))
         span = so_far.then(
@@ -149,7 +149,7 @@ def advance(
     size: Any,
     x: Float[Array, " species"],
     normals: Float[Array, " free"],
-    level: Int[Array, ""],
+    level: Int[Any, ""],
     share: Any,
     corrected: bool,
 ) -> Moved:
