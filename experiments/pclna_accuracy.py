@@ -5,6 +5,7 @@ Exact ensembles are kept in the output folder, since those of NF-κB take minute
 
 import dataclasses
 import importlib.util
+import sys
 import warnings
 
 import numpy as np
@@ -53,7 +54,9 @@ def accuracy(name, net, ts, references, paths):
     if setup.kind == "switch":
         states = np.array([point.state for point in jaxrn.equilibria(net) if point.stable])
         row["share error"] = np.abs(shares(ours, states) - shares(truth, states)).max()
-    return row | {"first use, s": setting_up + first}
+    row["first use, s"] = setting_up + first
+    print(row, file=sys.stderr, flush=True)
+    return row
 
 
 def some_paths(run, rows):
@@ -63,11 +66,12 @@ def some_paths(run, rows):
 def per_path(net, ts, method, paths):
     run = lambda: jaxrn.simulate(net, ts, method, paths, 0, progress=False)
     run()
-    return min(timed(run)[0] for _ in range(1 if method == "ssa" else 5)) / paths
+    return min(timed(run)[0] for _ in range(1 if method == "ssa" else 3)) / paths
 
 
 def speed(cases, paths):
     (net, ts, _), rows = cases["brusselator 2.3"], []
+    first_use = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))[0]
     for size, longer in ((1e3, 1), (1e6, 1), (1e9, 1), (1e3, 10)):
         seconds = per_path(net.replace(size=size), longer * ts, "pclna", paths)
         rows.append(
@@ -76,19 +80,29 @@ def speed(cases, paths):
                 "µs a path": 1e6 * seconds,
             }
         )
+    rows[0]["first use, s"] = first_use
     if importlib.util.find_spec("rebop"):
         rows[0]["× rebop"] = (
             rivals.run("rebop", net, ts[-1], 128)[1] / 128 / (1e-6 * rows[0]["µs a path"])
         )
     net, ts, _ = cases["nfkb 10"]
-    ours, ssa = per_path(net, ts, "pclna", paths), per_path(net, ts / 10, "ssa", 256)
-    events = [jaxrn.predict_cost(net, end).events for end in (ts[-1], ts[-1] / 10)]
+    first_use = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))[0]
+    # Turn and turn about. The exact runs are a fiftieth as long, and are scaled up by their events.
+    rounds = [
+        (per_path(net, ts, "pclna", paths), per_path(net, ts / 50, "ssa", 512)) for _ in range(3)
+    ]
+    (ours, ssa), events = (
+        np.min(rounds, axis=0),
+        [jaxrn.predict_cost(net, ts[-1] / k).events for k in (1, 50)],
+    )
+    ratio = ssa * events[0] / events[1] / ours
     return [
         *rows,
         {
             "model": "NF-κB, TNF = 10",
             "µs a path": 1e6 * ours,
-            "× our exact": ssa * events[0] / events[1] / ours,
+            "× our exact": ratio,
+            "first use, s": first_use,
         },
     ]
 

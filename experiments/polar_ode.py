@@ -88,36 +88,43 @@ def by_scipy(a):
             return solved.y[2, -1] / solved.t[-1] / 1e4, 1 / solved.t[-1]
 
 
-quick = options(__doc__).quick
-text = lambda values: ", ".join(f"{float(value):.5g}" for value in values)
-rows = [
-    {
-        "figure": name,
-        "ours": text(ours),
-        "paper": paper,
-        "recomputed": text(expected),
-        "off by, %": 100 * np.max(np.abs(np.array(ours) / np.array(expected) - 1)),
-    }
-    for name, ours, paper, expected in itertools.islice(figures(), 1 if quick else None)
-]
-show(rows)
-if not quick:
-    portraits()
-values = np.linspace(0.8, 1.2, 2 if quick else 1000)
-sweep = jax.jit(jax.vmap(lambda a: jaxrn.oscillation(CONTAGION.replace(a=a))))
-compiling, seconds = compile_and_run(lambda: sweep(values), 2)
-began, theirs = time.perf_counter(), np.array([by_scipy(a) for a in values[::10]])
-looping, ours = (time.perf_counter() - began) * len(values) / len(theirs), sweep(values)
-error = np.abs(np.array([ours.radius, ours.frequency]).T[::10] / theirs - 1).max()
-show(
-    [
+def published(quick):
+    text = lambda values: ", ".join(f"{float(value):.5g}" for value in values)
+    rows = [
         {
-            "values": len(values),
-            "vmapped s": seconds,
-            "compile s": compiling,
-            "SciPy s, from every tenth": looping,
-            "ratio": looping / seconds,
-            "largest relative difference": error,
+            "figure": name,
+            "ours": text(ours),
+            "paper": paper,
+            "recomputed": text(expected),
+            "off by, %": 100 * np.max(np.abs(np.array(ours) / np.array(expected) - 1)),
         }
+        for name, ours, paper, expected in itertools.islice(figures(), 1 if quick else None)
     ]
-)
+    show(rows)
+    if not quick:
+        portraits()
+
+
+def speed(quick):
+    values = np.linspace(0.8, 1.2, 2 if quick else 1000)
+    sweep = jax.jit(jax.vmap(lambda a: jaxrn.oscillation(CONTAGION.replace(a=a))))
+    compiling, seconds = compile_and_run(lambda: sweep(values), 2)
+    began, theirs = time.perf_counter(), np.array([by_scipy(a) for a in values[::10]])
+    looping, ours = (time.perf_counter() - began) * len(values) / len(theirs), sweep(values)
+    error = np.abs(np.array([ours.radius, ours.frequency]).T[::10] / theirs - 1).max()
+    show(
+        [
+            {
+                "values": len(values),
+                "vmapped s": seconds,
+                "compile s": compiling,
+                "SciPy s, from every tenth": looping,
+                "ratio": looping / seconds,
+                "largest relative difference": error,
+            }
+        ]
+    )
+
+
+given = options(__doc__, speed={"action": "store_true", "help": "time the sweep instead"})
+(speed if given.speed else published)(given.quick)

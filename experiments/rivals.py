@@ -21,7 +21,7 @@ CORES = os.cpu_count()
 def _expanded(net, expression):
     """The expression in counts, with every parameter and `let` written out."""
     names = {name: Number(float(value)) for name, value in net.params.items()}
-    names |= {s: call("/", Name(s), Number(float(net.size))) for s in net.species}
+    names |= {s: call("*", Name(s), Number(1 / float(net.size))) for s in net.species}
     for let in net._structure.lets:
         names[let.name] = substitute(let.expression, names)
     return substitute(expression, names)

@@ -4,6 +4,7 @@ Every run records 101 times. A rival's cost is linear in its paths, so it runs -
 """
 
 import importlib.util
+import sys
 
 import numpy as np
 import rivals
@@ -78,8 +79,10 @@ def main():
                     gap = abs(finals.mean(0) - run.counts[:, -1].mean(0)) / (
                         run.counts[:, -1].std(0) + 1e-9
                     )
-                    assert not np.any(gap > 6 / np.sqrt(tried)), (rival, label, gap)
+                    if np.any(gap > 6 / np.sqrt(tried)):
+                        row[f"× {rival}"] = "its paths disagree"
             rows.append(row)
+            print(row, file=sys.stderr, flush=True)
     show(rows)
 
 

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError
+from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
 from .._network.printing import expression_text
-from .._network.switches import switches
+from .._network.switches import SWITCH_TIME, switches
 from .._status import ADVICE, Status
 from .integrate import integrate
 from .settings import ODE
@@ -57,7 +58,7 @@ class _Arguments(NamedTuple):
         return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
 
 
-def _system(flow: Flow, intervals: int, caveat: str | None) -> System:
+def _system(flow: Flow, intervals: int, caveat: str | None, is_forced: bool) -> System:
     def span(i: Array, args: _Arguments) -> Array:
         left, right = args.ends(i)
         return right - left
@@ -75,6 +76,14 @@ def _system(flow: Flow, intervals: int, caveat: str | None) -> System:
         )
         return (select(row < times, visited, y) if args.stops else visited), output
 
+    def may_miss(i: Array, s0: Array, s1: Array, args: _Arguments) -> Array:
+        left, right = args.ends(i)
+        step = left + s0 * (right - left), left + s1 * (right - left)
+        within, seen = variation(
+            args.kinetics.holding((left + right) / 2), step, (args.kinetics.t0, args.ts[-1])
+        )
+        return jnp.any(within > 2 * seen + 0.01)
+
     return System(
         intervals,
         span,
@@ -82,13 +91,14 @@ def _system(flow: Flow, intervals: int, caveat: str | None) -> System:
         field,
         visit,
         flow.magnitude,
+        may_miss if is_forced else None,
         caveat=caveat,
     )
 
 
 def _caveat(kinetics: Kinetics) -> str | None:
     for jump in switches(kinetics.written).others:
-        if "switch time" not in (text := expression_text(jump)):
+        if SWITCH_TIME not in (text := expression_text(jump)):
             return f"If a rate jumps at '{text}', this derivative misses the movement of that jump."
     return None
 
@@ -120,7 +130,11 @@ def solve(
     stops = _stops(kinetics, ts)
     order = jnp.argsort(jnp.append(ts, jnp.stack(stops)), stable=True) if stops else None
     args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra))
-    outputs, report = integrate(_system(flow, len(ts) + len(stops), _caveat(kinetics)), ode, args)
+    outputs, report = integrate(
+        _system(flow, len(ts) + len(stops), _caveat(kinetics), bool(forcings(kinetics.structure))),
+        ode,
+        args,
+    )
     if order is not None:
         places = jnp.argsort(order)[: len(ts)]
         outputs = jax.tree.map(lambda output: output[places], outputs)

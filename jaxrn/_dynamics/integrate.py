@@ -32,11 +32,13 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         )
         return (state, state_slopes), (output, output_slopes)
 
+    may_miss = system.may_miss
     return system._replace(
         span=lambda i, both: system.span(i, both[0]),
         start=lambda both: lifted(system.start, both),
         field=lambda i, s, y, both: lifted(functools.partial(system.field, i, s), both, y),
         visit=visit,
+        may_miss=may_miss and (lambda i, s0, s1, both: may_miss(i, s0, s1, both[0])),
         depth=system.depth + 1,
     )
 

@@ -32,6 +32,8 @@ class System(NamedTuple):
         [Array, PyTree, PyTree], tuple[PyTree, PyTree]
     ]  # at an interval's end: (y, output)
     magnitude: Callable[[Array], Array] = jnp.abs  # what each component's error is relative to
+    # (interval, s0, s1, args) -> whether a pulse may lie unseen between the step's ends
+    may_miss: Callable[[Array, Array, Array, PyTree], Array] | None = None
     depth: int = 0
     caveat: str | None = None  # why its derivatives may be wrong
 
@@ -105,6 +107,9 @@ def _cross(
         )
         ratio = _error_ratio(ode, size, floor, now.y, y1, error)
         ratio = jnp.where(jnp.isnan(ratio) | (result != diffrax.RESULTS.successful), jnp.inf, ratio)
+        if system.may_miss is not None:
+            unseen = system.may_miss(i, s, s1, args) & (s1 - s > 1e-12)
+            ratio = jnp.where(unseen, jnp.maximum(ratio, 20.0), ratio)
         accepted = ratio <= 1
         step = (s1 - s) * span * jnp.clip(0.9 * ratio**exponent, 0.1, 10.0)
         step = jnp.where(accepted & (pieces == 1), jnp.maximum(step, now.step), step)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Seed, is_traced
+from .._arrays import is_traced
 from .._dynamics.flow import failed_where, raise_if_failed
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE, checked_settings
@@ -122,7 +122,7 @@ def impossible_cell(terms: Any, panel: Panel) -> str | None:
 
 
 def log_likelihood(
-    net: Network, data: Any, likelihood: str = "ode", *, ode: ODE | None = None, key: Seed = None
+    net: Network, data: Any, likelihood: str = "ode", *, ode: ODE | None = None
 ) -> Float[Array, ""]:
     """The log likelihood of the data, summed over experiments. Priors play no part.
 
@@ -132,7 +132,6 @@ def log_likelihood(
         likelihood: "ode" treats the dynamics as deterministic. "lna" includes intrinsic noise,
             through a Kalman filter on the linear noise approximation.
         ode: The solver's settings.
-        key: Not used by these likelihoods.
     """
     chosen, given = Likelihood(likelihood, checked_settings(ode)), checked(net)
     net, panel, _ = lay_out(given, read_data(data))

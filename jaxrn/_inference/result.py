@@ -98,7 +98,7 @@ class Fit:
     def predict(
         self, ts: Any, *, draws: int = 1000, experiment: str | None = None, key: Seed = None
     ) -> Run:
-        """Simulate from the start, one path for each of up to `draws` posterior draws.
+        """Solve the rate equations for up to `draws` posterior draws, with no intrinsic noise.
 
         The run's `observed` holds each data column with its measurement noise. `experiment` takes
         that experiment's conditions; without it, the model's own values hold. The default key is

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from .switches import SWITCH_TIME, switches
 from .validation import ROUNDING
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
-_UNROLLED_REACTIONS = 40
+_UNROLLED_REACTIONS = 16
 
 
 class Kinetics(eqx.Module):
@@ -109,7 +110,16 @@ class Kinetics(eqx.Module):
         structure = self.structure
         if len(structure.channels) <= _UNROLLED_REACTIONS:
             return jnp.asarray(stack(self.rate_terms(t, list(x))))
-        rates, padded = jnp.asarray(stack(self.laws(t, list(x)))), jnp.append(x, 1.0)
+        # Constant laws go in an array of their own, which XLA can then build outside any loop.
+        laws, varies = (
+            self.laws(t, list(x)),
+            [not structure.is_constant(c.law) for c in structure.channels],
+        )
+        rates = jnp.asarray(
+            stack([1.0 if varying else law for law, varying in zip(laws, varies, strict=True)])
+        )
+        padded = jnp.append(x, stack([1.0, *itertools.compress(laws, varies)]))
+        rates = rates * padded[len(x) + np.cumsum(varies) * varies] if any(varies) else rates
         for factors in _reactant_table(structure).T:
             rates = rates * padded[factors]
         return rates

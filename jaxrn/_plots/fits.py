@@ -26,6 +26,7 @@ def plot_fit(fit: Fit, experiment: str | None) -> Any:
         rows.setdefault(tuple(values[e] for values in panel.conditions.values()), []).append(e)
     shown, width = list(rows.values())[:_MOST_EXPERIMENTS], len(panel.observations)
     figure, axes = grid(len(shown) * width, width if len(shown) > 1 else 2, (5.2, 3.4))
+    wider = "90% of new data" if fit.likelihood == "ode" else "90% with measurement noise only"
     for row, members in enumerate(shown):
         first = members[0]
         t0 = panel.conditions["t0"][first] if "t0" in panel.conditions else net.t0
@@ -41,7 +42,7 @@ def plot_fit(fit: Fit, experiment: str | None) -> Any:
                 0.9,
                 color=colour(c),
                 alpha=0.18,
-                label="90% of new data",
+                label=wider,
             )
             band(ax, ts, centre, 0.9, color=colour(c), alpha=0.4, label="90% credible")
             ax.plot(ts, np.median(centre, axis=0), color=colour(c), label="median")

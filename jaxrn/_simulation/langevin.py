@@ -19,6 +19,7 @@ from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE
 from .._dynamics.tangents import in_forward_mode
 from .._errors import require_positive
+from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
 from .._network.network import Network
 from .._status import Status
@@ -91,17 +92,23 @@ class CLE(Kernel):
             step = jnp.asarray(self.dt, float)
         else:
             times = kinetics.t0 + horizon * np.linspace(0, 1, _PILOT_TIMES)
-            xs, report = solve_rate_equations(ODE(rtol=1e-5, atol=None), kinetics, times)
+            xs, report = solve_rate_equations(ODE(rtol=1e-5), kinetics, times)
             rate = jnp.max(jax.vmap(fastest_rate, (None, 0, 0))(kinetics, times, xs))
-            # Forcing is not in the Jacobian, but the solver's extra steps reveal it.
-            forced = kinetics.written.depends_on_time * 0.3 * (report.steps - _PILOT_TIMES + 30)
-            step, status = (
-                self.tolerance * horizon / jnp.maximum(rate * horizon, 10 + forced),
-                report.status,
-            )
+            step, status = self.tolerance * horizon / jnp.maximum(rate * horizon, 10), report.status
             step = 2 ** jnp.round(jnp.log2(step))
         too_many = (status == Status.OK) & (horizon > self.max_steps * step)
         return step, jnp.where(too_many, Status.TOO_STIFF, status).astype(jnp.int32)
+
+    def _resolving(
+        self, kinetics: Kinetics, t: Array, span: Array, end: Array, part: Array
+    ) -> Array:
+        """`part` of the span, halved until no rate's dependence on time varies much within it."""
+
+        def too_long(part: Array) -> Array:
+            within, _ = variation(kinetics, (t, t + part * span), (kinetics.t0, end))
+            return jnp.any(within > self.tolerance) & (part > 1e-9)
+
+        return jax.lax.while_loop(too_long, lambda part: part / 2, part)
 
     def _cross(
         self,
@@ -109,6 +116,7 @@ class CLE(Kernel):
         size: Array,
         stream: Stream,
         planned: Array,
+        end: Array,
         left: Array,
         right: Array,
         walk: _Walk,
@@ -126,7 +134,10 @@ class CLE(Kernel):
             part = jnp.minimum(
                 jnp.minimum(share, 1 - done), jax.lax.stop_gradient(1 / (stiffness * span))
             )
-            t, h = left + done * span, part * span
+            t = left + done * span
+            if forcings(kinetics.structure):
+                part = self._resolving(*jax.lax.stop_gradient((kinetics, t, span, end, part)))
+            h = part * span
             rates = kinetics.rates(t, x)
             central = kinetics.rates(t + h / 2, feasible(x + matmul(changes, rates) * h / 2))
             noise = _root(central * h / size) * stream.normals(steps, len(rates))
@@ -169,7 +180,7 @@ class CLE(Kernel):
             ends, places = with_switches(kinetics, ts)
 
             def interval(walk: _Walk, span: tuple[Array, Array]) -> tuple[_Walk, Any]:
-                walk = self._cross(kinetics, net.size, stream, plan[0], *span, walk)
+                walk = self._cross(kinetics, net.size, stream, plan[0], ts[-1], *span, walk)
                 return walk, (walk.x, walk.status == Status.OK)
 
             starts = jnp.append(net.t0, ends[:-1])

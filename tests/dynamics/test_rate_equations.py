@@ -167,3 +167,14 @@ def test_rosenbrock_has_order_five():
         return abs(y[0] - 1 / (1 + jnp.sin(0.3 + h) - np.sin(0.3)))
 
     assert 5.5 < np.log2(error(0.05) / error(0.025)) < 7
+
+
+@pytest.mark.parametrize(("method", "rtol"), [("ode", 1e-5), ("cle", 0.01)])
+def test_narrow_spikes_and_trains_of_pulses_are_not_stepped_over(method, rtol):
+    net = jaxrn.parse(
+        "size = 1e12; 0 -> S @ 1000 * exp(-(1000 * (t - 7.3))^2); 0 -> T @ 100 * (mod(t + 0.5, 3) "
+        "< 0.01)"
+    )
+    np.testing.assert_allclose(
+        jaxrn.simulate(net, [10.0], method).ys, [[np.sqrt(np.pi), 3]], rtol=rtol
+    )

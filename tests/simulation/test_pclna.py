@@ -100,3 +100,11 @@ def test_it_runs_under_jit_and_grad():
         for method in ("pclna", "ode")
     )
     np.testing.assert_allclose(ours, exact, rtol=1e-3)
+
+
+def test_starts_may_differ_by_path():
+    net = TOGGLE.replace(size=1e6, X1=[0.1, 3.0, 0.5], X2=[2.0, 0.2, 0.4])
+    ours, exact = (
+        jaxrn.simulate(net, [0.5, 6], method, 3, key=0).ys for method in ("pclna", "ode")
+    )
+    np.testing.assert_allclose(ours, exact, atol=0.02)

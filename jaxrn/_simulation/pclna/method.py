@@ -1,7 +1,6 @@
 """`method="pclna"`: its settings, its set-up, and the scan that makes its paths."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,10 +16,11 @@ from ..._errors import JaxrnError, UnsupportedError, listing, require_positive, 
 from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from ..._network.network import Network, checked, per_path_names
+from ..._network.structure import SIZE, START_TIME
 from ..._status import Status
-from ..kernel import Job, Kernel, Paths
+from ..kernel import Job, Kernel, Paths, over_lanes
 from ..randomness import Stream, streams
-from .preparation import kept_tables, traced_tables
+from .preparation import tables_for, traced_tables
 from .tables import LEVELS, Tables, advance, over_paths, tabulate
 
 _MOST_STEPS = 1e8
@@ -109,23 +109,21 @@ class PCLNA(Kernel):
     def setup(self, net: Network) -> Setup:
         """Compute and keep the tables for a network, and return what was chosen."""
         self._prepare(net := checked(net), None)
-        kind, tables, _ = kept_tables(
-            self, net._structure, tuple(map(float, net._numbers.values()))
-        )
+        kind, tables, _ = tables_for(self, net)
         return Setup(kind, float(tables.step), np.asarray(tables.points))
 
     def _prepare(self, net: Network, ts: Any) -> Tables:
         require_autonomous(net, "The phase-corrected LNA")
-        if swept := per_path_names(net):
+        kinetics, known, swept = Kinetics.of(net), concrete(net), per_path_names(net)
+        in_totals = np.array(net.species)[reduction(net._structure).laws.any(axis=0)]
+        shared = net._structure.with_sources({SIZE, START_TIME, *in_totals, *kinetics.constants})
+        if fixed := [name for name in swept if name in shared or is_traced(net)]:
             raise UnsupportedError(
-                f"The phase-corrected LNA has one set of tables, so {listing(swept)} cannot "
+                f"The phase-corrected LNA has one set of tables, so {listing(fixed)} cannot "
                 f"differ by path. Loop over the values, or use method='cle'."
             )
-        kinetics, known = Kinetics.of(net), concrete(net)
         if not is_traced(known):
-            _, tables, caution = untraced(
-                kept_tables, self, known._structure, tuple(map(float, known._numbers.values()))
-            )
+            _, tables, caution = untraced(tables_for, self, known)
             if caution:
                 warn(caution)
             if (
@@ -184,21 +182,36 @@ class PCLNA(Kernel):
         def paths(arguments: tuple[Network, Array, Tables, Stream]) -> tuple[Array, Array]:
             net, ts, tables, lanes = arguments
             tables = _followed(Kinetics.of(net), tables) if tables.ends is None else tables
+
+            def path(arrays: dict[str, Array], stream: Stream) -> tuple[Array, Array]:
+                return self._path(net.replace(arrays), ts, tables, stream)
+
             return over_paths(
-                Kinetics.of(net), functools.partial(self._path, net, ts, tables), lanes
+                Kinetics.of(net),
+                path,
+                {name: net._numbers[name] for name in per_path_names(net)},
+                lanes,
             )
 
         ys, counts = in_forward_mode(paths)(
             (job.net, job.ts, job.tables, streams(job.key, job.ids))
         )
-        valid = Kinetics.of(job.net).is_valid() & jnp.all(jnp.diff(job.ts, prepend=job.net.t0) >= 0)
-        reached = jnp.sum(jnp.cumprod(valid & jnp.isfinite(ys).all(axis=-1), axis=1), axis=1)
+        valid = over_lanes(lambda net: Kinetics.of(net).is_valid(), job.net, len(job.ids))
+        valid &= jnp.all(jnp.diff(job.ts, prepend=job.net.t0) >= 0)
+        reached = jnp.sum(
+            jnp.cumprod(valid[:, None] & jnp.isfinite(ys).all(axis=-1), axis=1), axis=1
+        )
         status = jnp.where(
             valid,
             jnp.where(reached < len(job.ts), Status.LEFT_REFERENCES, Status.OK),
             Status.INVALID_VALUE,
         )
-        return Paths(jnp.where(valid, ys, np.nan), status.astype(jnp.int32), reached, strain=counts)
+        return Paths(
+            jnp.where(valid[:, None, None], ys, np.nan),
+            status.astype(jnp.int32),
+            reached,
+            strain=counts,
+        )
 
     def _review(self, strain: Any) -> None:
         steps, far, clipped = strain

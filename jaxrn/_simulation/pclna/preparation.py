@@ -90,14 +90,23 @@ def _searched_tables(
     )
 
 
-@functools.lru_cache(maxsize=8)
-def kept_tables(
-    method: "PCLNA", structure: Any, numbers: tuple[float, ...]
-) -> tuple[str, Tables, str | None]:
+def tables_for(method: "PCLNA", net: Network) -> tuple[str, Tables, str | None]:
     """The kind of dynamics, the tables, and a caution if the method is ill suited."""
+    starts = np.atleast_2d(stack(list(net.initial.values()), axis=-1))
+    # Where starts differ by path, the extremes in each species get reference paths too.
+    extremes = np.unique([0, *starts.argmin(axis=0), *starts.argmax(axis=0)])[1:16]
+    first = tuple(float(np.ravel(value)[0]) for value in net._numbers.values())
+    return _kept(method, net._structure, first, tuple(map(tuple, starts[extremes])))
+
+
+@functools.lru_cache(maxsize=8)
+def _kept(
+    method: "PCLNA", structure: Any, numbers: tuple[float, ...], more_starts: tuple[Any, ...]
+) -> tuple[str, Tables, str | None]:
     net = Network.tree_unflatten(structure, map(np.asarray, numbers))
     kinetics = Kinetics.of(net)
     dynamics = classification.classify(kinetics)
+    dynamics.starts.extend(map(np.array, more_starts))
     references = classification.reference_paths(
         kinetics, dynamics.starts, dynamics.duration, _SAMPLES
     )
