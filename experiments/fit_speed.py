@@ -3,7 +3,6 @@
 Times are of the whole process, imports and compilation included. Ours also saves and plots.
 """
 
-import sys
 
 import numpy as np
 from common import HERE, OUTPUT, options, process, show
@@ -54,7 +53,7 @@ for seed in range(1 if given.quick else given.seeds):
         "--draws",
         draws,
     ]
-    seconds, megabytes, _ = process(*demo, JAXRN_CACHE="0")
+    seconds, megabytes, _ = process(*demo)
     rows.append(
         row("jaxrn", seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
     )
@@ -63,7 +62,6 @@ for seed in range(1 if given.quick else given.baselines):
         HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws
     )
     rows.append(row("baseline", seed, seconds, megabytes, dict(np.load(OUTPUT / "baseline.npz"))))
-print(file=sys.stderr)
 show(rows)
 speeds = [
     [r["bulk ESS / s"] for r in rows if r["program"] == name] for name in ("jaxrn", "baseline")

@@ -1,7 +1,7 @@
 """Exact Lotka-Volterra paths approach the ODE as size grows; and one path, fitted both ways.
 
-The fit follows the study that models/lotka_volterra.rn comes from: 30 random times of one exact
-path at size 100, exponential priors, and both starts and a noise sd unknown.
+Both follow Araujo's "A framework of population dynamics from first principles". The fit takes 30
+random times of one exact path at size 100, with exponential priors, and the starts and sd unknown.
 """
 
 import matplotlib.pyplot as plt

@@ -31,11 +31,10 @@ def shares(run, states):
     return np.bincount(nearest, minlength=len(states)) / len(nearest)
 
 
-def accuracy(name, net, ts, references, paths):
-    slow = name.startswith("nfkb")
-    setting_up, setup = timed(lambda: jaxrn.PCLNA().setup(net))
-    first, ours = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))
-    truth = exact(name, net, ts, paths // 5 if slow else paths, 1)
+def accuracy(name, net, ts, references, paths, exact_paths):
+    setup = jaxrn.PCLNA().setup(net)
+    ours = jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False)
+    truth = exact(name, net, ts, exact_paths, 1)
     comparison = Comparison(ours, truth, distances(ours, truth))
     save(comparison.plot(), f"pclna {name}.png")
     row = {"setting": name, "kind": setup.kind, "pcLNA": comparison.largest}
@@ -54,7 +53,6 @@ def accuracy(name, net, ts, references, paths):
     if setup.kind == "switch":
         states = np.array([point.state for point in jaxrn.equilibria(net) if point.stable])
         row["share error"] = np.abs(shares(ours, states) - shares(truth, states)).max()
-    row["first use, s"] = setting_up + first
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -111,6 +109,7 @@ if __name__ == "__main__":
     given = options(
         __doc__,
         only={"nargs": "*", "help": "settings whose names hold any of these"},
+        nfkb_paths={"type": int, "default": 2000, "help": "exact paths of NF-κB"},
         speed={"action": "store_true", "help": "measure speed instead"},
     )
     cases, paths = settings(), 20 if given.quick else 10_000
@@ -120,7 +119,7 @@ if __name__ == "__main__":
     else:
         show(
             [
-                accuracy(name, *case, paths)
+                accuracy(name, *case, paths, given.nfkb_paths if "nfkb" in name else paths)
                 for name, case in cases.items()
                 if any(part in name for part in only)
             ]

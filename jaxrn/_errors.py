@@ -70,3 +70,9 @@ def require_positive(name: str, value: object, below: float = float("inf")) -> N
     if not isinstance(value, Real) or not 0 < float(value) < below:
         bound = "" if below == float("inf") else f" below {below:g}"
         raise JaxrnError(f"{name} must be a positive number{bound}; got {value!r}.")
+
+
+def species_index(name: str, species: tuple[str, ...]) -> int:
+    if name not in species:
+        raise UnknownNameError(f"There is no species '{name}'. {suggestion(name, species)}")
+    return species.index(name)

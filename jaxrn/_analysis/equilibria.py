@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._arrays import Numeric, as_float, concrete, is_traced, namespace, stack
-from .._errors import JaxrnError, UnknownNameError, listing, suggestion, warn
+from .._errors import JaxrnError, listing, species_index, suggestion, warn
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .roots import Roots, attached, require_autonomous, scattered, settle
@@ -28,11 +28,7 @@ class Equilibrium:
     species: tuple[str, ...]
 
     def __getitem__(self, name: str) -> Numeric:
-        if name not in self.species:
-            raise UnknownNameError(
-                f"There is no species '{name}'. {suggestion(name, self.species)}"
-            )
-        return self.state[self.species.index(name)]
+        return self.state[species_index(name, self.species)]
 
     def __repr__(self) -> str:
         return (

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, is_traced
-from .._errors import JaxrnError, UnknownNameError, require_count, suggestion
+from .._errors import JaxrnError, require_count, species_index
 from .._network.conservation import reduction
 from .._network.network import Network, checked
 from .stationary import linear_noise
@@ -26,11 +26,7 @@ class Spectrum(eqx.Module):
     species: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Float[Any, " frequency"]:
-        if name not in self.species:
-            raise UnknownNameError(
-                f"There is no species '{name}'. {suggestion(name, self.species)}"
-            )
-        return self.power[..., self.species.index(name)]
+        return self.power[..., species_index(name, self.species)]
 
     def plot(self, *species: str, ax: Any = None) -> Any:
         """Draw the named species' power, or all, and return the matplotlib axes."""

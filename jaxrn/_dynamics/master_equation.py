@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import as_float, concrete, is_traced, stack, untraced
-from .._errors import JaxrnError, UnknownNameError, require_positive, suggestion, warn
+from .._errors import JaxrnError, require_positive, species_index, suggestion, warn
 from .._network.counts import JumpProcess
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
@@ -45,11 +45,7 @@ class Distribution(eqx.Module):
 
     def marginal(self, name: str) -> Float[Array, "time count"]:
         """One species' distribution: column n is the probability of n individuals."""
-        if name not in self.species:
-            raise UnknownNameError(
-                f"There is no species '{name}'. {suggestion(name, self.species)}"
-            )
-        i = self.species.index(name)
+        i = species_index(name, self.species)
         return jax.ops.segment_sum(self.probabilities.T, self.states[:, i], self._largest[i] + 1).T
 
 

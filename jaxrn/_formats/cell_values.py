@@ -153,3 +153,15 @@ def days_since_first(cells: Cells, column: int) -> Float[np.ndarray, " row"]:
                 row, cells.header[column], f"{cell!r:.40} is not a date. Write it as 2024-02-03."
             ) from None
     return (seconds - np.nanmin(seconds)) / 86400
+
+
+def numeric_times(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
+    """Under the header "date", a number may be a spreadsheet's count of days, or 20240203."""
+    times = numbers(cells, column, decimal)
+    known = times[~np.isnan(times)]
+    if not cells.header[column].casefold().startswith("date") or not len(known):
+        return times
+    if known.min() > 1e7:
+        spelled = [[re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", f"{time:.0f}")] for time in times]
+        return days_since_first(cells._replace(header=[cells.header[column]], rows=spelled), 0)
+    return times - known.min() if known.min() > 1e4 else times

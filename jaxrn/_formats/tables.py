@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from .._arrays import as_float, is_traced
 from .._errors import JaxrnError, listing, require_choice, suggestion
-from .cell_values import days_since_first, decimal_mark, is_date, is_missing, numbers
+from .cell_values import days_since_first, decimal_mark, is_date, is_missing, numbers, numeric_times
 from .cells import Cells, read_cells, tidy, time_rank
 
 TIME, EXPERIMENT = "time", "experiment"
@@ -170,7 +170,7 @@ def _tidy_table(cells: Cells, time: int, decimal: str | None) -> Data:
     ]
     dated = any(is_date(line[time]) for line in cells.rows)
     decimal = decimal or decimal_mark(cells, measured if dated else [time, *measured])
-    times = days_since_first(cells, time) if dated else numbers(cells, time, decimal)
+    times = days_since_first(cells, time) if dated else numeric_times(cells, time, decimal)
     columns = {cells.header[i]: numbers(cells, i, decimal) for i in measured}
     if not columns:
         raise JaxrnError(f"{cells.source} has times but no measured column.")

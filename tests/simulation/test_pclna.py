@@ -108,3 +108,8 @@ def test_starts_may_differ_by_path():
         jaxrn.simulate(net, [0.5, 6], method, 3, key=0).ys for method in ("pclna", "ode")
     )
     np.testing.assert_allclose(ours, exact, atol=0.02)
+
+
+def test_a_transient_through_small_counts():
+    net = models.smallest_hopf(k1=6, X1=3.822, X2=3.846, X3=5.14)
+    assert jaxrn.compare(net, [4.0], paths=4096).largest < 0.05

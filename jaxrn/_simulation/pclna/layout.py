@@ -15,7 +15,7 @@ from .locators import grow_tree
 from .tables import LEVELS, Tables, advance, over_paths, tabulate
 
 _DEPTH = 10
-_PILOTS, _PILOT_RECORDS = 256, 96
+_PILOTS, _PILOT_RECORDS = 512, 64
 _PILOT_NOISE = 1.5  # more variance than real paths have, so that the references reach further
 _STEP_SHARE = 0.4
 
@@ -53,6 +53,10 @@ def _pilot(
 ) -> Float[Array, "sample species"]:
     rank = len(reduction(kinetics.written).free)
 
+    def taken(k: Array) -> Array:
+        """Steps before record k: every step at first, since a transient passes only once."""
+        return k + (stride - 1) * k**3 // _PILOT_RECORDS**2
+
     def path(seed: Array, stream: Stream) -> Array:
         def step(count: Array, x: Array) -> Array:
             after = advance(
@@ -65,11 +69,14 @@ def _pilot(
                 1.0,
                 True,
             ).x
-            # Far from all references a step can be wild. Such a pilot starts again.
-            return jnp.where(jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale)), after, seed)
+            # A pilot that has died out, or has taken a wild step, starts again.
+            sound = jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale)) & (
+                jnp.max(after) * size > 1
+            )
+            return jnp.where(sound, after, seed)
 
         def record(x: Array, k: Array) -> tuple[Array, Array]:
-            return (jax.lax.fori_loop(k * stride, (k + 1) * stride, step, x),) * 2
+            return (jax.lax.fori_loop(taken(k), taken(k + 1), step, x),) * 2
 
         return jax.lax.scan(record, seed, jnp.arange(_PILOT_RECORDS))[1]
 
@@ -93,12 +100,12 @@ def covering_tables(
     fixed, size, references, step, horizon = jax.lax.stop_gradient(
         (kinetics, size, references, step, horizon)
     )
-    picks = np.linspace(0, len(references) - 1, _PILOTS).astype(int) * (np.arange(_PILOTS) % 4 > 0)
+    picks = np.linspace(0, len(references) - 1, _PILOTS).astype(int) * (np.arange(_PILOTS) % 2)
     stride = jnp.clip(jnp.ceil(horizon / step / _PILOT_RECORDS), 1, 50).astype(int)
 
     def build(noisy: Array) -> Tables:
         cloud = jnp.concatenate([references, noisy])
-        tree, points = grow_tree(cloud, jnp.mean(cloud, axis=0) + 1 / size, _DEPTH)
+        tree, points = grow_tree(cloud, 1e-3 * jnp.mean(cloud, axis=0) + 5 / size, _DEPTH)
         return Tables(tree, step, far_scale(cloud, size), points, *tabulate(fixed, points, step))
 
     def refine(_: Array, carry: tuple[Array, Tables]) -> tuple[Array, Tables]:

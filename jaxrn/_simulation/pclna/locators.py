@@ -47,24 +47,26 @@ class Tree(NamedTuple):
 
 
 def grow_tree(
-    cloud: Float[Array, "sample species"], scale: Float[Array, " species"], depth: int
+    cloud: Float[Array, "sample species"], floor: Float[Array, " species"], depth: int
 ) -> tuple[Tree, Float[Array, "point species"]]:
     """A tree with 2^depth leaves over the cloud, and the centre of each leaf.
 
-    Cuts fall between a cell's mean and its middle, so rarely visited places get points too.
+    Cells are measured in log(amount + floor), since rates and noise change in proportion. Cuts fall
+    between a cell's mean and its middle, so rarely visited places get points too.
     """
-    nodes = 2 ** (depth + 1)
+    nodes, logs = 2 ** (depth + 1), jnp.log(jnp.maximum(cloud, 0) + floor)
 
     def split(level: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         node, axes, cuts, centres = carry
         sizes = jax.ops.segment_sum(jnp.ones(len(cloud)), node, nodes)[:, None]
-        low, high = jax.ops.segment_min(cloud, node, nodes), jax.ops.segment_max(cloud, node, nodes)
+        low, high = jax.ops.segment_min(logs, node, nodes), jax.ops.segment_max(logs, node, nodes)
         mean = jax.ops.segment_sum(cloud, node, nodes) / sizes
         index = jnp.arange(nodes)
         here = (index >> level) == 1
         centres = jnp.where(here[:, None], jnp.where(sizes > 0, mean, centres[index // 2]), centres)
-        axis = jnp.argmax((high - low) / scale, axis=1).astype(jnp.int32)
-        cut = jnp.where(sizes > 0, (mean + (low + high) / 2) / 2, jnp.inf)[index, axis]
+        axis = jnp.argmax(high - low, axis=1).astype(jnp.int32)
+        middle = (jax.ops.segment_sum(logs, node, nodes) / sizes + (low + high) / 2) / 2
+        cut = jnp.where(sizes > 0, jnp.exp(middle) - floor, jnp.inf)[index, axis]
         axes, cuts = jnp.where(here, axis, axes), jnp.where(here, cut, cuts)
         return (
             2 * node + (cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]),
@@ -77,7 +79,7 @@ def grow_tree(
         jnp.ones(len(cloud), int),
         jnp.zeros(nodes, jnp.int32),
         jnp.zeros(nodes),
-        jnp.zeros((nodes, len(scale))),
+        jnp.zeros((nodes, len(floor))),
     )
     _, axes, cuts, centres = jax.lax.fori_loop(0, depth + 1, split, first)
     return Tree(axes[: nodes // 2], cuts[: nodes // 2]), centres[nodes // 2 :]
