@@ -91,3 +91,14 @@ def show(rows):
 def save(figure, name):
     figure.savefig(OUTPUT / name, dpi=110)
     print(f"Drew {name}")
+
+
+def measurements(net, ts, key):
+    """One exact path, as a table of the model's observed columns with their noise."""
+    import numpy as np
+
+    import jaxrn
+    from jaxrn._inference.predictive import measured
+
+    run = measured(jaxrn.simulate(net, ts, "ssa", key=key), np.random.default_rng(key))
+    return {"time": ts, **run.observed}

@@ -3,7 +3,6 @@
 Times are of the whole process, imports and compilation included. Ours also saves and plots.
 """
 
-
 import numpy as np
 from common import HERE, OUTPUT, options, process, show
 

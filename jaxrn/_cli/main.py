@@ -41,7 +41,9 @@ _shared = _options(
     click.option("--seed", type=int, help="Seed for random numbers."),
 )
 _sampling = _options(
-    click.option("--likelihood", default="ode", help="ode or lna."),
+    click.option("--likelihood", default="ode", help="ode, lna, pclna or particle."),
+    click.option("--method", default="nuts", help="nuts, map or svi."),
+    click.option("--particles", type=_COUNT, help="For the particle likelihood; tuned by default."),
     click.option("--chains", type=_COUNT, default=4),
     click.option(
         "--warmup",
@@ -151,6 +153,33 @@ def analyse(**options: Any) -> None:
     from .analyse import run_analysis
 
     run_analysis(**options)
+
+
+@jaxrn.command()
+@click.argument("model")
+@click.option("--until", type=float, metavar="T", help="The last time, for paths or variances.")
+@click.option(
+    "--points", type=click.IntRange(min=2, max=10**6), default=101, help="Times from t0 to T."
+)
+@click.option(
+    "--of",
+    help="paths, variance, equilibrium, period, radius or frequency. By default paths with "
+    "--until, and else equilibrium.",
+)
+@click.option(
+    "--param", multiple=True, metavar="NAME", help="An input. May be repeated; all by default."
+)
+@click.option("--method", default="ode", help="ode, or ssa for the mean of exact paths.")
+@click.option("--paths", type=_COUNT, default=10_000, help="Pairs of exact paths for each input.")
+@click.option("--out", metavar="FILE", help="Also write the table to a .csv or .tsv file.")
+@click.option("--plot", metavar="FILE", help="Draw the ranking.")
+@click.option("--show", metavar="SPECIES", help="Draw this species' derivatives over time instead.")
+@_shared
+def sensitivity(**options: Any) -> None:
+    """Rank MODEL's parameters, starts and size by their effect on a result."""
+    from .sensitivity import run_sensitivity
+
+    run_sensitivity(**options)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from .. import models
 from .._errors import JaxrnError, suggestion
 from .._formats.model_files import load, read_statements
@@ -36,3 +38,11 @@ def chosen_model(
     for statement in statements:
         require_settable(net._structure, str(statement.name))
     return build(statements, net) if statements else net
+
+
+def times_until(net: Network, until: float, points: int) -> np.ndarray:
+    if not net.t0 < until < np.inf:
+        raise JaxrnError(
+            f"--until must be a time after the model's t0 = {net.t0:g}; got {until:g}."
+        )
+    return np.linspace(net.t0, until, points)

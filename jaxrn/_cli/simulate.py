@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import click
-import numpy as np
 
 from .._errors import JaxrnError, listing, require_choice
 from .._formats.files import require_writable
 from .._formats.spreadsheets import csv_text, write_table
 from .._simulation.cost import predict_cost
 from .._simulation.simulate import simulate
-from .model import chosen_model
+from .model import chosen_model, times_until
 
 
 def _write(result: Any, out: str | None) -> None:
@@ -40,14 +39,8 @@ def run_simulation(
     seed: int | None,
 ) -> None:
     net = chosen_model(model, settings, extensions)
-    if not net.t0 < until < np.inf:
-        raise JaxrnError(
-            f"--until must be a time after the model's t0 = {net.t0:g}; got {until:g}."
-        )
-    ts, formats = (
-        np.linspace(net.t0, until, points),
-        (".csv", ".tsv") if summary else (".csv", ".tsv", ".nc"),
-    )
+    ts = times_until(net, until, points)
+    formats = (".csv", ".tsv") if summary else (".csv", ".tsv", ".nc")
     if cost:
         events, seconds = predict_cost(net, ts, paths or 1)
         return click.echo(f"About {events:.3g} events in each path, and {seconds:.2g} s in all.")

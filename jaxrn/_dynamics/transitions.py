@@ -1,5 +1,6 @@
 """The LNA's transition over an interval: a deviation moves by C and gains Gaussian noise."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import matmul
 from .._network.kinetics import Kinetics
+from .._network.structure import Structure
 from .flow import Flow, solve
 from .lna import MomentEquations, check_rates, feasible
 from .settings import ODE
@@ -23,46 +26,60 @@ class Transition(NamedTuple):
     noise: Float[Array, "*interval free free"]
 
 
+class TransitionEquations:
+    """The moment equations, followed by the propagator C in the free species."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.moments = MomentEquations(structure)
+        self.rank = len(self.moments.free)
+        self.split = self.moments.species + len(self.moments.rows)
+
+    def restart(self, mean: Float[Array, " species"], v: Float[Any, "free free"]) -> Array:
+        return jnp.concatenate([self.moments.pack(mean, jnp.asarray(v)), np.eye(self.rank).ravel()])
+
+    def unpack(self, y: Float[Array, " component"]) -> Transition:
+        mean, noise = self.moments.unpack(y[: self.split])
+        return Transition(mean, y[self.split :].reshape(self.rank, self.rank), noise)
+
+    def _field(self, kinetics: Kinetics, t: Array, y: Array, _: Any) -> Array:
+        moments, (mean, propagator, _) = self.moments, self.unpack(y)
+        _, slopes = push(
+            lambda x: kinetics.drift(t, x), (feasible(mean),), (moments.to_species(propagator),)
+        )
+        own = jnp.asarray(moments.field(kinetics, t, y[: self.split], None))
+        return jnp.concatenate([own, moments.to_free(slopes).ravel()])
+
+    def _magnitude(self, y: Array) -> Array:
+        return jnp.concatenate(
+            [self.moments.magnitude(y[: self.split]), jnp.abs(y[self.split :]) + 1e-3]
+        )
+
+    def flow(self, visit: Callable[..., Any]) -> Flow:
+        def start(kinetics: Kinetics, _: Any) -> Array:
+            return self.restart(kinetics.start, np.zeros((self.rank, self.rank)))
+
+        return Flow(start, self._field, visit, self._magnitude)
+
+
 def transitions(
     ode: ODE, kinetics: Kinetics, ts: Float[Any, " interval"]
 ) -> tuple[Transition, Report]:
     """One transition for each interval between consecutive times, along one mean path."""
-    equations = MomentEquations(kinetics.written)
-    rank = len(equations.free)
-    split = equations.species + len(equations.rows)
+    equations = TransitionEquations(kinetics.written)
 
-    def restart(mean: Array) -> Array:
-        return jnp.concatenate([mean, jnp.zeros(len(equations.rows)), np.eye(rank).ravel()])
+    def visit(kinetics: Kinetics, row: Array, t: Array, y: Array, _: Any) -> tuple[Array, Any]:
+        step = equations.unpack(y)
+        return equations.restart(step.mean, np.zeros(step.noise.shape)), step
 
-    def field(kinetics: Kinetics, t: Array, y: Array, _: Any) -> Array:
-        moved = equations.to_species(y[split:].reshape(rank, rank))
-        _, slopes = push(
-            lambda x: kinetics.drift(t, x), (feasible(y[: equations.species]),), (moved,)
-        )
-        return jnp.concatenate(
-            [
-                jnp.asarray(equations.field(kinetics, t, y[:split], None)),
-                equations.to_free(slopes).ravel(),
-            ]
-        )
-
-    def visit(
-        kinetics: Kinetics, row: Array, t: Array, y: Array, _: Any
-    ) -> tuple[Array, Transition]:
-        mean, noise = equations.unpack(y[:split])
-        return restart(mean), Transition(mean, y[split:].reshape(rank, rank), noise)
-
-    def magnitude(y: Array) -> Array:
-        size = jnp.abs(y[split:]).reshape(rank, rank)
-        return jnp.concatenate([equations.magnitude(y[:split]), (size + 1e-3).ravel()])
-
-    result, report = solve(
-        Flow(lambda kinetics, _: restart(kinetics.start), field, visit, magnitude),
-        ode,
-        kinetics,
-        ts,
-    )
+    result, report = solve(equations.flow(visit), ode, kinetics, ts)
     return result, check_rates(kinetics, jnp.asarray(ts), result.mean, report)
+
+
+def carried(
+    move: Float[Array, "free free"], cov: Float[Array, "free free"]
+) -> Float[Array, "free free"]:
+    """The covariance of a deviation after the propagator `move`."""
+    return matmul(move, matmul(move, cov).T)
 
 
 def square_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

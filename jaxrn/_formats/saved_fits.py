@@ -32,6 +32,8 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "method": fit.method,
         "seed": fit.seed,
         "warnings": fit.warnings,
+        "mode": fit.mode,
+        "particles": fit.particles and int(fit.particles),
         "experiments": data.experiments,
         "ode": {
             "rtol": float(ode.rtol),
@@ -65,6 +67,8 @@ def load_fit(path: PathLike, *, net: Network | None = None) -> Fit:
             record["method"],
             record["seed"],
             tuple(record["warnings"]),
+            record["mode"],
+            record["particles"],
             groups,
             ODE(**record["ode"]),
         )

@@ -9,37 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced
-from .._dynamics.flow import failed_where, raise_if_failed
+from .._arrays import Seed, is_traced, key_words
+from .._dynamics.flow import raise_if_failed
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE, checked_settings
 from .._dynamics.stepping import Report
 from .._dynamics.tangents import in_forward_mode
-from .._errors import UnsupportedError, listing, require_choice, warn
+from .._errors import JaxrnError, UnsupportedError, listing, require_choice, require_count, warn
 from .._formats.tables import read_data
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.printing import observation_text
-from .._network.statements import Observation
+from .._network.statements import EXACT, Observation
+from .._simulation.ssa import SSA
 from .._status import Status
 from .kalman import lna_terms
-from .noise import NOISE
+from .noise import NOISE, log_densities
 from .panel import Panel, lay_out, observed_kinetics, over_experiments
+from .particle_filter import particle_filter, with_whole_starts
+from .phase_filter import pclna_terms
 
-
-def log_densities(
-    observations: tuple[Observation, ...],
-    kinetics: Kinetics,
-    t: Array,
-    x: Float[Array, " species"],
-    row: Float[Array, " column"],
-) -> Float[Array, " column"]:
-    """Each cell's log density given the state; zero where the cell is missing."""
-    terms = [
-        NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, t, x))
-        for o, y in zip(observations, row, strict=True)
-    ]
-    return jnp.where(jnp.isnan(row), 0.0, jnp.stack(terms))
+PARTICLES = 1024
 
 
 def _ode_terms(
@@ -54,60 +44,95 @@ def _ode_terms(
     return jax.vmap(densities)(times, states, values), report
 
 
-_TERMS = {"ode": _ode_terms, "lna": lna_terms}
+_ONE_BY_ONE = {"ode": _ode_terms, "lna": lna_terms}
 
 
 class Details(NamedTuple):
     terms: Float[Array, "experiment time column"]
     report: Report  # one for each experiment
+    doubt: Float[Array, ""]  # above one, the value should not be trusted
 
 
 @dataclass(frozen=True)
 class Likelihood:
     kind: str
     ode: ODE
+    particles: int = PARTICLES
 
     def __post_init__(self) -> None:
-        require_choice("likelihood", self.kind, _TERMS)
+        require_choice("likelihood", self.kind, ("ode", "lna", "pclna", "particle"))
+        require_count("particles", self.particles, 2)
 
-    def require_support(self, panel: Panel) -> None:
-        for observation in panel.observations:
-            noise, text = NOISE[observation.family], observation_text(observation)
-            if self.kind == "ode" and noise.log_density is None:
+    def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
+        if self.kind == "pclna" and net._structure.depends_on_time:
+            raise UnsupportedError(
+                "The 'pclna' likelihood needs rates that do not depend on time. Use "
+                "likelihood='lna'."
+            )
+        if self.kind == "particle":
+            SSA()._prepare(with_whole_starts(net), None)
+        for observation in observations:
+            text = observation_text(observation)
+            if self.kind == "ode" and observation.family == EXACT:
                 raise UnsupportedError(
                     f"The 'ode' likelihood has no noise of its own, so it cannot honour the exact "
-                    f"'{text}'. "
-                    "Use likelihood='lna', or give the column noise."
+                    f"'{text}'. Use likelihood='lna', or give the column noise."
                 )
-            if self.kind == "lna" and noise.moments is None:
+            if self.kind in ("lna", "pclna") and NOISE[observation.family].moments is None:
                 raise UnsupportedError(
                     f"The '{self.kind}' likelihood is Gaussian, so it cannot honour the heavy "
-                    f"tails of '{text}'. "
-                    "Use Normal noise, or likelihood='ode'."
+                    f"tails of '{text}'. Use Normal noise, or likelihood='ode' or 'particle'."
                 )
 
-    def __call__(self, net: Network, panel: Panel) -> tuple[Float[Array, ""], Details]:
+    @property
+    def doubt_message(self) -> str:
+        if self.kind == "particle":
+            return (
+                f"With {self.particles} particles the estimate is very noisy, and tends to be too "
+                "low. Raise particles."
+            )
+        return (
+            "The 'pclna' likelihood is inaccurate here: the data stray far from the path of the "
+            "rate equations, or are too sparse for its tables. Use likelihood='lna'."
+        )
+
+    def _details(self, net: Network, panel: Panel, key: Any) -> Details:
+        each = (panel.times, panel.values)
+        if self.kind == "pclna":
+            terms, report, doubts = pclna_terms(self.ode, net, panel)
+            return Details(terms, report, jnp.mean(doubts))
+        if self.kind == "particle":
+            one = functools.partial(particle_filter, self.particles, panel.observations, key)
+            filtered, report = over_experiments(
+                one, net, panel.conditions, jnp.arange(len(panel.times)), *each
+            )
+            return Details(
+                filtered.terms, report, jnp.sum(filtered.variance) / len(panel.times) / 2
+            )
+        series = functools.partial(_ONE_BY_ONE[self.kind], self.ode, panel.observations)
+        terms, report = over_experiments(series, net, panel.conditions, *each)
+        return Details(terms, report, jnp.zeros(()))
+
+    def __call__(
+        self, net: Network, panel: Panel, key: Any = None
+    ) -> tuple[Float[Array, ""], Details]:
         """The log likelihood: -inf, with a gradient of zero, wherever it cannot be computed."""
 
-        def total(arguments: tuple[Network, Panel]) -> tuple[Array, Details]:
-            net, panel = arguments
-
-            def one(net: Network, times: Array, values: Array) -> tuple[Array, Report]:
-                terms, report = _TERMS[self.kind](self.ode, panel.observations, net, times, values)
-                return terms, failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
-
-            details = Details(*over_experiments(one, net, panel))
+        def total(arguments: tuple[Network, Panel, Any]) -> tuple[Array, Details]:
+            details, sized = self._details(*arguments), arguments[0].size > 0
+            status = jnp.where(sized, details.report.status, Status.INVALID_VALUE)
             value = jnp.sum(details.terms)
-            return jnp.where(
-                jnp.all(details.report.status == Status.OK) & (value < jnp.inf), value, -jnp.inf
-            ), details
+            value = jnp.where(jnp.all(status == Status.OK) & (value < jnp.inf), value, -jnp.inf)
+            return value, details._replace(report=details.report._replace(status=status))
 
-        return in_forward_mode(total)((net, panel))
+        return in_forward_mode(total)((net, panel, key))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(likelihood: Likelihood, net: Network, panel: Panel) -> tuple[Array, Details]:
-    return likelihood(net, panel)
+def _evaluate(
+    likelihood: Likelihood, net: Network, panel: Panel, key: Any
+) -> tuple[Array, Details]:
+    return likelihood(net, panel, key)
 
 
 def impossible_cell(terms: Any, panel: Panel) -> str | None:
@@ -122,7 +147,13 @@ def impossible_cell(terms: Any, panel: Panel) -> str | None:
 
 
 def log_likelihood(
-    net: Network, data: Any, likelihood: str = "ode", *, ode: ODE | None = None
+    net: Network,
+    data: Any,
+    likelihood: str = "ode",
+    *,
+    key: Seed = None,
+    particles: int = PARTICLES,
+    ode: ODE | None = None,
 ) -> Float[Array, ""]:
     """The log likelihood of the data, summed over experiments. Priors play no part.
 
@@ -130,12 +161,17 @@ def log_likelihood(
         net: The network, with `observe` lines for the columns.
         data: Anything that `read_data` takes.
         likelihood: "ode" treats the dynamics as deterministic. "lna" includes intrinsic noise,
-            through a Kalman filter on the linear noise approximation.
+            through a Kalman filter. "pclna" is a faster filter for many series of an oscillator.
+            "particle" is a random estimate from exact paths, with no gradient.
+        key: For "particle", an integer or a JAX key. Without one, a fresh seed is drawn.
+        particles: For "particle", how many paths to follow.
         ode: The solver's settings.
     """
-    chosen, given = Likelihood(likelihood, checked_settings(ode)), checked(net)
+    chosen, given = Likelihood(likelihood, checked_settings(ode), particles), checked(net)
     net, panel, _ = lay_out(given, read_data(data))
-    chosen.require_support(panel)
+    chosen.require_support(net, panel.observations)
+    if likelihood == "particle" and key is None and is_traced(net, panel):
+        raise JaxrnError("Under a JAX transformation, the 'particle' likelihood needs key=.")
     if guessed := [
         name for name in net._structure.parameters if name not in given._structure.parameters
     ]:
@@ -144,9 +180,15 @@ def log_likelihood(
             f"The model has no observe lines, so Normal noise with {values} is assumed. Set these "
             f"with net.extend, or estimate them with fit."
         )
-    value, (terms, report) = _evaluate(chosen, net, panel)
-    if not is_traced(value, report, net, panel) and not np.isfinite(value):
+    words = key_words(key) if likelihood == "particle" else None
+    value, (terms, report, doubt) = _evaluate(chosen, net, panel, words)
+    if is_traced(value, report, net, panel):
+        return value
+    if not np.isfinite(value):
         worst = np.argmax(np.asarray(report.status))
         raise_if_failed(report.status[worst], report.reached[worst], panel.times[worst])
-        warn(f"The log likelihood is -inf: at these values, {impossible_cell(terms, panel)}.")
+        more = " More particles may find a way." * (likelihood == "particle")
+        warn(f"The log likelihood is -inf: at these values, {impossible_cell(terms, panel)}.{more}")
+    elif doubt > 1:
+        warn(chosen.doubt_message)
     return value

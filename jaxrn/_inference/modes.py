@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import JaxrnError
+from .._network.network import Network
 from .._status import ADVICE, Status
 from .likelihood import impossible_cell
 from .optimum import descend
@@ -40,9 +41,8 @@ class Candidates(NamedTuple):
     scale: Float[np.ndarray, " fitted"]  # the prior's spread
 
 
-def candidates(evaluate: Evaluator, starts: int, rng: np.random.Generator) -> Candidates:
+def candidates(net: Network, starts: int, rng: np.random.Generator) -> Candidates:
     """The model's own values, then draws from the prior."""
-    net = evaluate.target.net
     draws = draw_priors(net, max(starts * _CANDIDATES_PER_START, 64), rng)
     draws[0] = [float(net._numbers[prior.name]) for prior in net._structure.priors]
     zs = np.array(unconstrain(net, draws))

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._arrays import Numeric
 from .._dynamics.lna import feasible
-from .._network.statements import EXACT
+from .._network.kinetics import Kinetics
+from .._network.statements import EXACT, Observation
 
 
 class Noise(NamedTuple):
-    """A function is None where the family has no such form."""
-
-    log_density: Any  # of (y, *arguments)
-    moments: Any  # mean and variance; of log y if `on_log_scale`
+    log_density: Callable[..., Array]  # of (y, *arguments)
+    moments: Any  # mean and variance, of log y if `on_log_scale`; None if the tails are heavy
     draw: Callable[..., Numeric]  # of (NumPy generator, *arguments)
     centre: Callable[..., Numeric] = lambda first, *_: first  # the value before noise
     on_log_scale: bool = False
@@ -76,12 +75,16 @@ def _draw_negative_binomial(rng: np.random.Generator, mean: Numeric, shape: Nume
     return rng.poisson(rng.gamma(shape, np.maximum(mean, 0) / shape))
 
 
+def _matches(y: Array, value: Array) -> Array:
+    return jnp.where(jnp.abs(y - value) <= 1e-7 * (jnp.abs(y) + jnp.abs(value)), 0.0, -jnp.inf)
+
+
 def _odds(p: Array) -> Array:
     return _probability(p) / (1 - p)
 
 
 NOISE: dict[str, Noise] = {
-    EXACT: Noise(None, lambda value: (value, jnp.zeros(())), lambda rng, value: value),
+    EXACT: Noise(_matches, lambda value: (value, jnp.zeros(())), lambda rng, value: value),
     "Normal": Noise(
         lambda y, loc, scale: normal_log_density(y - loc, _variance(scale)),
         lambda loc, scale: (loc, _variance(scale)),
@@ -124,3 +127,18 @@ NOISE: dict[str, Noise] = {
         counts=True,
     ),
 }
+
+
+def log_densities(
+    observations: tuple[Observation, ...],
+    kinetics: Kinetics,
+    t: Array,
+    x: Float[Array, " species"],
+    row: Float[Array, " column"],
+) -> Float[Array, " column"]:
+    """Each cell's log density given the state; zero where the cell is missing."""
+    terms = [
+        NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, t, x))
+        for o, y in zip(observations, row, strict=True)
+    ]
+    return jnp.where(jnp.isnan(row), 0.0, jnp.stack(terms))

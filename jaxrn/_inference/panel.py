@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Numeric, is_traced, map_batch, namespace, stack
 from .._errors import JaxrnError, listing, suggestion
@@ -24,16 +25,21 @@ from .noise import NOISE
 
 
 class Panel(eqx.Module):
-    """Shorter experiments are padded with their last time and with missing values."""
+    """Shorter experiments are padded with their last time and with missing values.
+
+    Experiments under the same conditions share a setting, of which `examples` holds one each.
+    """
 
     times: Float[Any, "experiment time"]
     values: Float[Any, "experiment time column"]
     conditions: dict[str, Float[Any, " experiment"]]
+    settings: Int[Any, " experiment"]
+    examples: Int[Any, " setting"]
     observations: tuple[Observation, ...] = eqx.field(static=True)
 
     def until(self, horizon: Float[Array, ""]) -> Panel:
         values = jnp.where(self.times[..., None] <= horizon, self.values, jnp.nan)
-        return Panel(jnp.minimum(self.times, horizon), values, self.conditions, self.observations)
+        return dataclasses.replace(self, times=jnp.minimum(self.times, horizon), values=values)
 
 
 def _match(column: str, names: Iterable[str]) -> str | None:
@@ -186,23 +192,26 @@ def lay_out(net: Network, data: Data) -> tuple[Network, Panel, list[str]]:
     described = [
         ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
     ]
-    return (
-        net,
-        Panel(data.times[rows], values, conditions, observations),
-        list(data.experiments) or described,
+    _, examples, settings = np.unique(
+        np.stack([np.zeros(len(layout)), *conditions.values()], axis=1),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
     )
+    panel = Panel(data.times[rows], values, conditions, settings.ravel(), examples, observations)
+    return net, panel, list(data.experiments) or described
 
 
-def over_experiments(function: Any, net: Network, panel: Panel) -> Any:
-    """`function(net, times, values)` for each experiment under its conditions, stacked."""
+def over_experiments(function: Any, net: Network, conditions: dict[str, Any], *each: Any) -> Any:
+    """`function(net, *each)` for each experiment under its conditions, stacked."""
 
-    def one(conditions: dict[str, Array], times: Array, values: Array) -> Any:
-        return function(net.replace(conditions), times, values)
+    def one(conditions: dict[str, Array], *own: Array) -> Any:
+        return function(net.replace(conditions), *own)
 
-    arguments = (panel.conditions, panel.times, panel.values)
-    if len(panel.times) == 1:
-        return jax.tree.map(lambda out: out[None], one(*jax.tree.map(lambda a: a[0], arguments)))
-    return map_batch(one, *arguments)
+    if len(each[0]) == 1:
+        only = jax.tree.map(lambda array: array[0], (conditions, *each))
+        return jax.tree.map(lambda out: out[None], one(*only))
+    return map_batch(one, conditions, *each)
 
 
 def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also: str) -> Kinetics:

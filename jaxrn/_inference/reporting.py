@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import itertools
 import warnings
 from typing import Any
 
@@ -58,9 +59,13 @@ def summarise(
 
 
 def sampler_warnings(
-    summary: pd.DataFrame, statistics: dict[str, np.ndarray], longest: int
+    samples: dict[str, Float[np.ndarray, "chain draw"]],
+    statistics: dict[str, np.ndarray],
+    longest: int,
 ) -> list[str]:
-    messages, total = [], statistics["lp"].size
+    if not statistics:
+        return []
+    messages, total, summary = [], statistics["lp"].size, summarise(samples, True)
     if diverged := int(np.sum(statistics.get("diverging", 0))):
         messages.append(
             f"{diverged} of {total} draws diverged, so the sampler may have missed part of the "
@@ -92,8 +97,8 @@ def rival_warnings(
     modes: list[Mode], zs: Float[np.ndarray, "draw fitted"], names: list[str]
 ) -> list[str]:
     """A mode that holds over 1% as much mass as the best, and that no draw came near."""
-    best, messages = modes[0], []
-    for mode in modes[1:]:
+    messages = []
+    for best, mode in itertools.product(modes[:1], modes[1:]):
         distances = np.linalg.norm(np.linalg.solve(mode.factor, (zs - mode.z).T), axis=0)
         share = np.exp(mode.log_mass - best.log_mass)
         if share > 0.01 and np.mean(distances < np.sqrt(len(names)) + 2) < share / 20:

@@ -10,17 +10,18 @@ import xarray as xr
 from jaxtyping import Float
 
 from .._arrays import Seed, key_words
+from .._dynamics.flow import checked_times, raise_if_failed
 from .._dynamics.settings import ODE
-from .._errors import JaxrnError, require_count, suggestion
+from .._errors import JaxrnError, listing, require_count, suggestion
 from .._formats.files import PathLike
 from .._formats.tables import Data
 from .._network.network import Network
-from .._network.operations import evaluate
+from .._simulation.ensemble import lanes_of
 from .._simulation.run import Run
-from .._simulation.simulate import simulate
-from .noise import NOISE
 from .panel import Panel, lay_out
+from .predictive import check_table, measured, methods_for, replicates
 from .reporting import inference_data, summarise
+from .smoothing import Series, by_kalman, by_particles
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +35,9 @@ class Fit:
         method: The method's name.
         seed: The integer to give as `key` to repeat the fit.
         warnings: What was warned about when it was made.
+        mode: The fitted values where the posterior density is greatest, on the scale that is
+            sampled: the logarithm of a positive value. Empty for the "particle" likelihood.
+        particles: How many the "particle" likelihood used.
     """
 
     net: Network | None
@@ -42,6 +46,8 @@ class Fit:
     method: str
     seed: int
     warnings: tuple[str, ...]
+    mode: dict[str, float]
+    particles: int | None
     _groups: dict[str, xr.Dataset]
     _ode: ODE
 
@@ -74,45 +80,106 @@ class Fit:
             )
         return lay_out(self.net, self.data)
 
-    def _at_draws(self, draws: int, experiment: str | None) -> tuple[Network, int]:
+    def _experiment(self, label: str) -> int:
+        labels = self._laid_out[2]
+        if str(label) not in labels:
+            raise JaxrnError(
+                f"The data have no experiment '{label}'. {suggestion(str(label), labels)}"
+            )
+        return labels.index(str(label))
+
+    def _at_draws(self, draws: int, experiment: int | None) -> tuple[Network, int]:
         require_count("draws", draws)
-        net, panel, labels = self._laid_out
+        net, panel, _ = self._laid_out
         if experiment is not None:
-            if str(experiment) not in labels:
-                raise JaxrnError(
-                    f"The data have no experiment '{experiment}'. "
-                    f"{suggestion(str(experiment), labels)}"
-                )
             net = net.replace(
-                {
-                    name: values[labels.index(str(experiment))]
-                    for name, values in panel.conditions.items()
-                }
+                {name: values[experiment] for name, values in panel.conditions.items()}
             )
         total = next(iter(self.samples.values())).size
         chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
-        return net.replace(
-            {name: values.ravel()[chosen] for name, values in self.samples.items()}
-        ), len(chosen)
+        drawn = {name: values.ravel()[chosen] for name, values in self.samples.items()}
+        return net.replace(drawn), len(chosen)
 
     def predict(
-        self, ts: Any, *, draws: int = 1000, experiment: str | None = None, key: Seed = None
+        self,
+        ts: Any,
+        *,
+        draws: int = 1000,
+        experiment: str | None = None,
+        method: Any = None,
+        key: Seed = None,
     ) -> Run:
-        """Solve the rate equations for up to `draws` posterior draws, with no intrinsic noise.
+        """New runs of the experiment from its start, one for each of up to `draws` posterior draws.
 
-        The run's `observed` holds each data column with its measurement noise. `experiment` takes
-        that experiment's conditions; without it, the model's own values hold. The default key is
-        the fit's.
+        Args:
+            ts: The times.
+            draws: The most paths to make.
+            experiment: Take this experiment's conditions. Without it, the model's own values hold.
+            method: As for `simulate`. The default has intrinsic noise if the likelihood has.
+            key: The default is the fit's.
+
+        Returns:
+            A run whose `observed` holds each data column with its measurement noise.
         """
-        net, paths = self._at_draws(draws, experiment)
-        words = key_words(self.seed if key is None else key)
-        run = simulate(net, ts, self._ode, paths, words)
-        return measured(run, np.random.default_rng(np.asarray(words)))
+        index = None if experiment is None else self._experiment(experiment)
+        net, paths = self._at_draws(draws, index)
+        methods = methods_for(self.likelihood, self._ode) if method is None else [method]
+        return replicates(net, ts, methods, paths, key_words(self.seed if key is None else key))
+
+    def smooth(
+        self, ts: Any, *, draws: int = 200, experiment: str | None = None, key: Seed = None
+    ) -> Run:
+        """The path that one experiment really took, unobserved species included, given its data.
+
+        There is one path for each posterior draw. Times after the data give a forecast.
+        """
+        net, panel, labels = self._laid_out
+        if experiment is None and len(labels) > 1:
+            raise JaxrnError(f"Give experiment=, one of: {listing(labels)}.")
+        index = 0 if experiment is None else self._experiment(experiment)
+        if self.likelihood == "ode":
+            return self.predict(ts, draws=draws, experiment=labels[index], key=key)
+        net, paths = self._at_draws(draws, index)
+        ts, words = checked_times(ts, net.t0), key_words(self.seed if key is None else key)
+        rng, times = np.random.default_rng(np.asarray(words)), np.append(panel.times[index], ts)
+        order = np.argsort(times, kind="stable")
+        values = np.pad(panel.values[index], ((0, len(ts)), (0, 0)), constant_values=np.nan)
+        series = Series(times[order], values[order])
+        if self.particles is None:
+            states, status = by_kalman(self._ode, panel.observations, net, series, rng)
+        else:
+            keys = rng.integers(2**32, size=(paths, 2), dtype=np.uint32)
+            states, status = by_particles(self.particles, panel.observations, net, series, keys)
+        raise_if_failed(np.max(status), 0, ts[-1:])
+        states = np.asarray(states)[:, np.argsort(order)[-len(ts) :]]
+        if not len(kept := np.flatnonzero(np.isfinite(states).all(axis=(1, 2)))):
+            raise JaxrnError("No particle could explain the data. Raise draws.")
+        status = np.zeros(len(kept), np.int32)
+        run = Run(
+            ts, states[kept], net.species, "smoothing", status, key=words, net=lanes_of(net, kept)
+        )
+        return measured(run, rng)
+
+    def check(self, *, draws: int = 400, key: Seed = None) -> pd.DataFrame:
+        """A posterior predictive check, with a row for each data column.
+
+        It gives the share of the data within the 90% prediction band, and the chance that new data
+        have a greater mean, sd, or mean jump between times. A chance near 0 or 1 marks a misfit.
+        """
+        _, panel, labels = self._laid_out
+        rng = np.random.default_rng(np.asarray(key_words(self.seed if key is None else key)))
+        runs = [
+            self.predict(times, draws=draws, experiment=label, key=int(rng.integers(2**63)))
+            for times, label in zip(panel.times, labels, strict=True)
+        ]
+        names, count = [o.name for o in panel.observations], min(len(run.ys) for run in runs)
+        return check_table(
+            {name: panel.values[..., c] for c, name in enumerate(names)},
+            {n: np.stack([run.observed[n][:count] for run in runs], axis=1) for n in names},
+        )
 
     def plot(self, *, experiment: str | None = None) -> Any:
-        """Draw the data with 90% credible and prediction bands, and return the matplotlib
-        figure.
-        """
+        """Draw the data with 90% credible and prediction bands, and return the figure."""
         from .._plots.fits import plot_fit
 
         return plot_fit(self, experiment)
@@ -124,30 +191,6 @@ class Fit:
         from .._formats.saved_fits import save_fit
 
         save_fit(self, path)
-
-
-def noise_arguments(run: Run) -> dict[str, tuple[str, list[np.ndarray]]]:
-    """For each observed column, its family and that family's arguments along each path."""
-    assert run.net is not None
-    scope, structure = run._scope(), run.net._structure
-    return {
-        o.name: (
-            o.family,
-            [
-                np.broadcast_to(evaluate(e, scope, structure.index), run.ys.shape[:-1])
-                for e in o.expressions
-            ],
-        )
-        for o in structure.observations
-    }
-
-
-def measured(run: Run, rng: np.random.Generator) -> Run:
-    observed = {
-        name: np.asarray(NOISE[family].draw(rng, *arguments), float)
-        for name, (family, arguments) in noise_arguments(run).items()
-    }
-    return dataclasses.replace(run, observed=observed)
 
 
 def as_groups(

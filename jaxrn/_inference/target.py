@@ -28,6 +28,7 @@ class Evaluation(NamedTuple):
     terms: Float[Any, "*point experiment time column"]
     status: Int[Any, "*point"]
     steps: Int[Any, "*point"]
+    doubt: Float[Any, "*point"]
 
 
 class Target(eqx.Module):
@@ -59,11 +60,11 @@ def _evaluate_batch(
 
     def one(i: Array, results: Evaluation) -> Evaluation:
         shortened = Target(target.net, target.panel.until(horizons[i]), target.likelihood)
-        (potential, (values, (terms, report))), gradient = jax.value_and_grad(
+        (potential, (values, (terms, report, doubt))), gradient = jax.value_and_grad(
             _potential_and_details, 1, has_aux=True
         )(shortened, zs[i])
         result = Evaluation(
-            potential, gradient, values, terms, jnp.max(report.status), jnp.max(report.steps)
+            potential, gradient, values, terms, jnp.max(report.status), jnp.max(report.steps), doubt
         )
         return jax.tree.map(
             lambda all, new: jax.lax.dynamic_update_index_in_dim(all, new.astype(all.dtype), i, 0),
@@ -73,7 +74,10 @@ def _evaluate_batch(
 
     whole, terms = jnp.zeros(len(zs), int), jnp.zeros((len(zs), *target.panel.values.shape))
     return jax.lax.fori_loop(
-        0, count, one, Evaluation(jnp.zeros(len(zs)), zs, zs, terms, whole, whole)
+        0,
+        count,
+        one,
+        Evaluation(jnp.zeros(len(zs)), zs, zs, terms, whole, whole, jnp.zeros(len(zs))),
     )
 
 

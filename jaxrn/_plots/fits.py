@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import JaxrnError, suggestion
 from .._inference.noise import NOISE
-from .._inference.result import Fit, noise_arguments
+from .._inference.predictive import noise_arguments
+from .._inference.result import Fit
 from .style import band, colour, grid, plain
 
 _MOST_EXPERIMENTS = 6
@@ -14,26 +14,24 @@ _MOST_EXPERIMENTS = 6
 
 def plot_fit(fit: Fit, experiment: str | None) -> Any:
     net, panel, labels = fit._laid_out
-    if experiment is not None and str(experiment) not in labels:
-        raise JaxrnError(
-            f"The data have no experiment '{experiment}'. {suggestion(str(experiment), labels)}"
-        )
     # Experiments under the same conditions share one prediction, and so one row of panels.
-    rows: dict[tuple[float, ...], list[int]] = {}
-    for e in (
-        e for e, label in enumerate(labels) if experiment is None or label == str(experiment)
-    ):
-        rows.setdefault(tuple(values[e] for values in panel.conditions.values()), []).append(e)
+    rows: dict[int, list[int]] = {}
+    for e in range(len(labels)) if experiment is None else [fit._experiment(experiment)]:
+        rows.setdefault(panel.settings[e], []).append(e)
     shown, width = list(rows.values())[:_MOST_EXPERIMENTS], len(panel.observations)
     figure, axes = grid(len(shown) * width, width if len(shown) > 1 else 2, (5.2, 3.4))
-    wider = "90% of new data" if fit.likelihood == "ode" else "90% with measurement noise only"
     for row, members in enumerate(shown):
         first = members[0]
         t0 = panel.conditions["t0"][first] if "t0" in panel.conditions else net.t0
         ts = np.linspace(t0, panel.times[members].max(), 161)
         run = fit.predict(ts, experiment=labels[first])
+        is_one_path = len(members) == 1 and fit.likelihood != "ode"
+        hidden = fit.smooth(ts, experiment=labels[first]) if is_one_path else run
         for c, observation in enumerate(panel.observations):
-            ax, (family, arguments) = axes[row * width + c], noise_arguments(run)[observation.name]
+            ax, (family, arguments) = (
+                axes[row * width + c],
+                noise_arguments(hidden)[observation.name],
+            )
             centre = NOISE[family].centre(*arguments)
             band(
                 ax,
@@ -42,7 +40,7 @@ def plot_fit(fit: Fit, experiment: str | None) -> Any:
                 0.9,
                 color=colour(c),
                 alpha=0.18,
-                label=wider,
+                label="90% of new data",
             )
             band(ax, ts, centre, 0.9, color=colour(c), alpha=0.4, label="90% credible")
             ax.plot(ts, np.median(centre, axis=0), color=colour(c), label="median")

@@ -69,7 +69,7 @@ def _underivable(inputs: PyTree) -> PyTree:
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise UnsupportedError(
         "A jump path is a step function of its parameters, so JAX would find a gradient of zero. "
-        "Differentiate method='cle' or 'lna', or master_equation."
+        "Use sensitivity(net, ts, method='ssa'), or differentiate 'cle', 'lna' or master_equation."
     )
 
 
@@ -169,6 +169,21 @@ class JumpKernel(ResumableKernel):
             lambda carry: (self._block(job, carry[0]), carry[1] - carry[0].memory.block[0] - 16),
             (paths, budget),
         )[0]
+
+    def _branched(
+        self, paths: Paths, ancestors: Int[Array, " lane"], t: Array, halt: Array
+    ) -> Paths:
+        """Lanes that go on from their ancestors' states at `t`, each with fresh random numbers."""
+        lane, now = (
+            jax.tree.map(lambda leaf: leaf[ancestors], paths.memory.lane),
+            jnp.full(len(ancestors), t),
+        )
+        # Steps index a lane's own stream, so they must stay with it and only grow.
+        lane = lane._replace(t=now, holds_until=now, steps=paths.memory.lane.steps + 1)
+        status = jnp.where(halt, Status.INVALID_VALUE, paths.status[ancestors]).astype(jnp.int32)
+        return paths._replace(
+            status=status, reached=0 * paths.reached, memory=paths.memory._replace(lane=lane)
+        )
 
     def _finish(self, job: Job, paths: Paths) -> Paths:
         """Fill the output times that one state spanned, and turn counts into densities."""

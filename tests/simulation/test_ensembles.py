@@ -64,6 +64,7 @@ def test_an_output_too_large_for_memory_is_refused():
 
 def test_ctrl_c_stops_a_long_run_and_its_threads():
     jaxrn.simulate(NET, TIMES, "ssa", 40, key=0)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     interrupt = threading.Timer(
         0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
     )

@@ -14,7 +14,7 @@ from ..._dynamics.lna import MomentEquations, feasible
 from ..._dynamics.rate_equations import solve_rate_equations
 from ..._dynamics.settings import ODE
 from ..._dynamics.tangents import push
-from ..._dynamics.transitions import square_root
+from ..._dynamics.transitions import carried, square_root
 from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from .locators import Nearest, Tree
@@ -52,7 +52,7 @@ class _Span(NamedTuple):
         move = later.propagator
         return _Span(
             matmul(move, self.propagator),
-            matmul(move, matmul(move, self.noise).T) + later.noise,
+            carried(move, self.noise) + later.noise,
             matmul(move, self.response) + weight * later.response,
         )
 
