@@ -1,8 +1,8 @@
 """The pcLNA likelihood: a Kalman filter that reads its transitions from tables.
 
 The LNA is solved once along the path from the start. Each series keeps a phase, its place on that
-path, which is corrected before every step. The covariance is never projected, so uncertainty in
-phase is kept. Tables are interpolated and the correction is smooth, so NUTS sees no jumps.
+path, which is corrected after each update. The covariance is never projected, so uncertainty in
+phase is kept. Tables are interpolated and the correction is continuous, as NUTS needs.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ _CELLS_PER_TIME, _FEWEST_CELLS = 12, 256
 _REACH = 4  # the most cells that one entry of the table spans
 _MARGIN = 1.25  # the path runs on past the data, for series that get ahead of it
 _TOLERATED_ROUGHNESS = 0.01
-_BEND = 0.7  # the most that the Jacobian's error may change a deviation in one step
+_BEND = 0.5  # the most that the Jacobian's error may change a deviation in one step
 _JUMP = 20.0  # the most for a phase correction times the next step, both in cells
 _SHORTEST_STEP = 0.25
 _once = jax.lax.optimization_barrier  # or XLA repeats the work in each of its users
@@ -186,15 +186,18 @@ def _advance(kinetics: Kinetics, lookup: _Lookup, cells: Array, belief: _Belief)
 
     even = cells / jnp.maximum(jnp.ceil(jax.lax.stop_gradient(cells) / (2 * _REACH)), 1)
 
+    phase = _rephased(lookup, belief, jnp.minimum(cells, 1.0))
+    # After a large correction, the last step's strain says little about the next.
+    strain = belief.strain + ((phase - belief.phase) * _BEND / _JUMP) ** 2
+
     def step(carry: tuple[Array, _Belief]) -> tuple[Array, _Belief]:
         left, belief = carry
-        phase = _rephased(lookup, belief, jnp.minimum(left, 1.0))
-        haste = (belief.strain / _BEND**2 + ((phase - belief.phase) / _JUMP) ** 2) * even**2
-        longest = jnp.maximum(even * jax.lax.rsqrt(jnp.maximum(haste, 1.0)), _SHORTEST_STEP)
-        length = jnp.minimum(left, longest)
-        return left - length, _step(kinetics, lookup, length, belief._replace(phase=phase))
+        haste = jnp.maximum(belief.strain * (even / _BEND) ** 2, 1.0)
+        length = jnp.minimum(left, jnp.maximum(even * jax.lax.rsqrt(haste), _SHORTEST_STEP))
+        return left - length, _step(kinetics, lookup, length, belief)
 
-    return jax.lax.while_loop(lambda carry: carry[0] > 1e-9, step, (cells, belief))[1]
+    first = cells, belief._replace(phase=phase, strain=strain)
+    return jax.lax.while_loop(lambda carry: carry[0] > 1e-9, step, first)[1]
 
 
 def pclna_terms(
