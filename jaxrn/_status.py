@@ -14,6 +14,7 @@ class Status(IntEnum):
     EVENT_LIMIT = 7
     TOO_STIFF = 8
     LEFT_REFERENCES = 9
+    BAD_EVENT = 10
 
 
 ADVICE = {
@@ -23,7 +24,8 @@ ADVICE = {
     ),
     Status.BLEW_UP: (
         "the solution blows up, or a rate stops being a number. Shorten the times, or look for "
-        "unchecked growth, a division by zero or the logarithm of a negative number"
+        "unchecked growth, a division by zero, the logarithm of a negative number, or events that "
+        "never stop firing"
     ),
     Status.INVALID_VALUE: (
         "a rate constant, start, size or noise parameter is out of range, or the times are out "
@@ -44,6 +46,10 @@ ADVICE = {
     Status.LEFT_REFERENCES: (
         "it went so far from every reference that the phase-corrected LNA broke down. "
         "Use method='ssa' or 'cle'"
+    ),
+    Status.BAD_EVENT: (
+        "an event made a count negative or not a number, or events set one another off without "
+        "end. Bound the value, as in max(A - 5, 0)"
     ),
     Status.TOO_STIFF: (
         "it needs more steps than the limit, since the model is stiff or grows without bound. "

@@ -119,6 +119,8 @@ def equilibria(net: Network) -> list[Equilibrium]:
     require_autonomous(net := checked(net), "equilibria")
     kinetics = Kinetics.of(net)
     found, is_continuum = find_equilibria(known_kinetics(kinetics, "equilibria"))
+    if net._structure.signed.any():
+        warn("A rate rule's variable may be negative, but only equilibria with none are sought.")
     if is_continuum:
         warn(
             "The equilibria are not isolated: they form a continuum, of which only one point is "

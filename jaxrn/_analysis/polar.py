@@ -23,6 +23,7 @@ from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.operations import evaluate
 from .._network.syntax import parse_expression
+from .._network.validation import require_no_events
 from .equilibria import as_state, chosen_equilibrium, is_stable
 from .roots import reduced_jacobian, require_autonomous
 
@@ -50,7 +51,8 @@ def expected_rate(net: Network, f: Any, state: Any, *, gap: bool = False) -> Flo
         state: Densities, with any leading axes, or a mapping from species to density.
         gap: Subtract the rate along the mean drift Σ W ν/Ω, which is all that an ODE sees.
     """
-    process, function = JumpProcess.of(net := checked(net)), _as_function(net, f)
+    require_no_events((net := checked(net))._structure, "expected_rate")
+    process, function = JumpProcess.of(net), _as_function(net, f)
     states, jumps = as_state(net, state, "state"), process.kinetics.stoichiometry().T / process.size
 
     def one(x: Array) -> Array:

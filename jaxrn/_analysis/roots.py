@@ -13,11 +13,13 @@ from .._errors import UnsupportedError
 from .._network.conservation import reduction
 from .._network.kinetics import Kinetics
 from .._network.network import Network
+from .._network.validation import require_no_events
 
 _ITERATIONS = 150
 
 
 def require_autonomous(net: Network, what: str) -> None:
+    require_no_events(net._structure, what)
     if net._structure.depends_on_time:
         raise UnsupportedError(
             f"{what} needs rates that do not depend on time. Put a parameter in place of t, or "

@@ -14,6 +14,7 @@ from .._errors import JaxrnError
 from .._network.conservation import reduction
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
+from .._network.validation import require_noise
 from .._status import ADVICE, Status
 from .equilibria import chosen_equilibrium, is_stable
 from .roots import require_autonomous
@@ -39,6 +40,7 @@ def linear_noise(
 ) -> tuple[Float[Any, " species"], Float[Any, "free free"], Float[Array, "free free"]]:
     """The stable state, the Jacobian there, and the covariance that noise adds per unit time."""
     require_autonomous(net, what)
+    require_noise(net._structure)
     state, jacobian = chosen_equilibrium(
         net,
         near,

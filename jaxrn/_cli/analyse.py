@@ -17,6 +17,7 @@ from .._analysis.stationary import stationary
 from .._errors import JaxrnError
 from .._network.kinetics import Kinetics
 from .._network.network import Network
+from .._network.statements import JUMP
 from .model import chosen_model
 
 _FEW_INDIVIDUALS, _CHEAP_EVENTS = 10, 1e4
@@ -79,6 +80,8 @@ def _cycle(net: Network) -> tuple[Cycle | None, str]:
 
 
 def _advice(net: Network, found: list[Equilibrium], cycle: Cycle | None) -> str:
+    if any(channel.kind != JUMP for channel in net._structure.channels):
+        return "ode, since a rate rule or a net rate has no noise."
     attractors = [point.state for point in found if point.stable] + (
         [cycle.orbit.mean(axis=0)] if cycle else []
     )

@@ -34,9 +34,9 @@ def chosen_model(
         parsed = parse_statements(setting, "--set") if "=" in setting else []
         if not parsed or not all(isinstance(statement, Value) for statement in parsed):
             raise JaxrnError(f"--set takes NAME=VALUE, as in --set k=0.5; got '{setting}'.")
-        statements += parsed
+        statements += [statement for statement in parsed if isinstance(statement, Value)]
     for statement in statements:
-        require_settable(net._structure, str(statement.name))
+        require_settable(net._structure, statement.name)
     return build(statements, net) if statements else net
 
 

@@ -9,13 +9,12 @@ from jaxtyping import Array, Float, Int
 from .._network.kinetics import Kinetics
 from .._network.structure import SIZE
 from .flow import Flow, solve
-from .lna import feasible
 from .settings import ODE
 
 
 def _field(kinetics: Kinetics, t: Array, y: Array, _: Any) -> Array:
     return jnp.append(
-        kinetics.drift(t, y[:-1]), jnp.sum(jnp.abs(kinetics.rates(t, feasible(y[:-1]))))
+        kinetics.drift(t, y[:-1]), jnp.sum(jnp.abs(kinetics.rates(t, kinetics.feasible(y[:-1]))))
     )
 
 

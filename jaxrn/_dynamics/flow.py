@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError
+from .._network.events import Events, StateMap
 from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
 from .._network.printing import expression_text
 from .._network.switches import SWITCH_TIME, switches
 from .._status import ADVICE, Status
+from .event_system import require_solvable, with_events
 from .integrate import integrate
 from .settings import ODE
 from .stepping import Report, System, select
@@ -27,12 +29,17 @@ def _record(
 
 
 class Flow(NamedTuple):
-    """y' = field(kinetics, t, y, extra). At each requested time, `visit` may restart y."""
+    """y' = field(kinetics, t, y, extra). At each requested time, `visit` may restart y.
+
+    Under events, y must begin with the state. If the rest depends on the noise, `jump` says how a
+    change of state carries over to it.
+    """
 
     start: Callable[[Kinetics, PyTree], Array]
     field: Callable[[Kinetics, Array, Array, PyTree], Array | list[Array]]
     visit: Callable[[Kinetics, Array, Array, Array, PyTree], tuple[Array, PyTree]] = _record
     magnitude: Callable[[Array], Array] = jnp.abs
+    jump: Callable[[Array, StateMap], Array] | None = None
 
 
 class _Arguments(NamedTuple):
@@ -41,6 +48,11 @@ class _Arguments(NamedTuple):
     stops: list[Float[Array, ""]]
     order: Int[Array, " interval"] | None  # of the requested times and the stops together
     extra: PyTree
+    crossings: list[tuple[Array, Array]]
+
+    def phase(self, i: Array) -> Array:
+        """One if the interval ends just after its time, as does each second stop of an event."""
+        return jnp.where(self.source(i) > len(self.ts) + len(self.crossings), 1, 0)
 
     def source(self, i: Array) -> Array:
         return i if self.order is None else self.order[i]
@@ -103,19 +115,16 @@ def _caveat(kinetics: Kinetics) -> str | None:
     return None
 
 
-def _stops(kinetics: Kinetics, ts: Float[Array, " time"]) -> list[Float[Array, ""]]:
-    """The time of each switch, or the last time for one that falls outside the run."""
-    return [
-        jnp.where((stop > kinetics.t0) & (stop < ts[-1]), stop, ts[-1])
-        for stop in kinetics.switch_times()
-    ]
+def _stops(times: list[Array], t0: Numeric, ts: Float[Array, " time"]) -> list[Float[Array, ""]]:
+    """Each time, or the run's last for one that falls outside it."""
+    return [jnp.where((stop >= t0) & (stop <= ts[-1]), stop, ts[-1]) for stop in times]
 
 
 def with_switches(
     kinetics: Kinetics, ts: Float[Array, " time"]
 ) -> tuple[Float[Array, " end"], Any]:
     """The times and the switches in order, and an index that picks the times out again."""
-    if not (stops := _stops(kinetics, ts)):
+    if not (stops := _stops(kinetics.switch_times(), kinetics.t0, ts)):
         return ts, slice(None)
     merged = jnp.append(ts, jnp.stack(stops))
     order = jnp.argsort(merged, stable=True)
@@ -126,15 +135,24 @@ def solve(
     flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
-    ts, t0 = jnp.asarray(ts), kinetics.t0
-    stops = _stops(kinetics, ts)
-    order = jnp.argsort(jnp.append(ts, jnp.stack(stops)), stable=True) if stops else None
-    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra))
-    outputs, report = integrate(
-        _system(flow, len(ts) + len(stops), _caveat(kinetics), bool(forcings(kinetics.structure))),
-        ode,
-        args,
-    )
+    ts, t0, structure = jnp.asarray(ts), kinetics.t0, kinetics.written
+    # An event stops the solver twice: before outputs at its time for t >= T, and after for t > T.
+    crossings = Events.of(kinetics).crossings
+    early = [*(time for time, _ in crossings), t0] if structure.events else []
+    stops, order = _stops([*early, *early, *kinetics.switch_times()], t0, ts), None
+    if stops:
+        rank = np.repeat([1, 0, 2], [len(ts), len(early), len(stops) - len(early)])
+        order = jnp.lexsort((rank, jnp.append(ts, jnp.stack(stops))))
+    is_forced = bool(forcings(kinetics.structure))
+    system = _system(flow, len(ts) + len(stops), _caveat(kinetics), is_forced)
+    if structure.events:
+        require_solvable(structure, takes_thresholds=flow.jump is None)
+        n = len(structure.species)
+        system = with_events(
+            system, structure, flow.jump or (lambda y, act: jnp.append(act(y[:n]), y[n:]))
+        )
+    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra, crossings))
+    outputs, report = integrate(system, ode, args)
     if order is not None:
         places = jnp.argsort(order)[: len(ts)]
         outputs = jax.tree.map(lambda output: output[places], outputs)

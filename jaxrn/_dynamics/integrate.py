@@ -32,14 +32,18 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         )
         return (state, state_slopes), (output, output_slopes)
 
-    may_miss = system.may_miss
+    may_miss, crossed, fire = system.may_miss, system.crossed, system.fire
+    caveat = fire and "A second derivative misses how the time of an event on the state curves."
     return system._replace(
         span=lambda i, both: system.span(i, both[0]),
         start=lambda both: lifted(system.start, both),
         field=lambda i, s, y, both: lifted(functools.partial(system.field, i, s), both, y),
         visit=visit,
         may_miss=may_miss and (lambda i, s0, s1, both: may_miss(i, s0, s1, both[0])),
+        crossed=crossed and (lambda i, s, y, both: crossed(i, s, y[0], both[0])),
+        fire=fire and (lambda i, s, y, both: lifted(functools.partial(fire, i, s), both, y)),
         depth=system.depth + 1,
+        caveat=system.caveat or caveat,
     )
 
 

@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import matmul
 from .._network.conservation import reduction
+from .._network.events import StateMap
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.structure import Structure
+from .._network.validation import require_noise
 from .._status import Status
 from .flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
 from .rate_equations import warn_if_negative
@@ -34,6 +36,7 @@ class MomentEquations:
     """The mean of every species, then the upper triangle of V for the free species, as a vector."""
 
     def __init__(self, structure: Structure) -> None:
+        require_noise(structure)
         self.free, self.link, _ = reduction(structure)
         self.species, rank = self.link.shape
         self.rows, self.columns = np.triu_indices(rank)
@@ -69,7 +72,7 @@ class MomentEquations:
         if len(self.free) <= _UNROLLED_RANK:
             return self._unrolled_field(kinetics, t, list(y))
         mean, v = self.unpack(y)
-        x = feasible(mean)
+        x = kinetics.feasible(mean)
         drift, jacobian = push(lambda x: kinetics.drift(t, x), (x,), (np.eye(self.species),))
         spread = matmul(self.to_free(jacobian), self.to_species(v))
         changes = self.to_free(kinetics.stoichiometry())
@@ -80,7 +83,10 @@ class MomentEquations:
     def _unrolled_field(self, kinetics: Kinetics, t: Array, y: list[Array]) -> list[Array]:
         """The same equations in scalars, so that XLA sees no gathers and no zeros."""
         mean, v = y[: self.species], [[y[self.species + k] for k in row] for row in self.square]
-        x = [feasible(amount) for amount in mean]
+        x = [
+            m if free else feasible(m)
+            for m, free in zip(mean, kinetics.written.signed, strict=True)
+        ]
         rates, slope = jax.linearize(lambda x: list(map(jnp.asarray, kinetics.rate_terms(t, x))), x)
 
         def times_jacobian(direction: list[Any]) -> list[Array]:
@@ -110,8 +116,28 @@ class MomentEquations:
         spread = _pick(sd, self.rows) * _pick(sd, self.columns)
         return jnp.concatenate([size[: self.species], jnp.maximum(spread, size[self.species :])])
 
+    def acted(
+        self, act: StateMap, mean: Float[Array, " species"]
+    ) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
+        """The mean after an event, and what the event does to a deviation."""
+        after, slopes = push(act, (mean,), (self.link,))
+        return after, self.to_free(slopes)
+
+    def jump(self, y: Float[Array, " component"], act: StateMap) -> Float[Array, " component"]:
+        mean, v = self.unpack(y)
+        mean, move = self.acted(act, mean)
+        return self.pack(mean, carried(move, v))
+
     def flow(self, **overrides: Any) -> Flow:
-        return Flow(self.start, self.field, magnitude=self.magnitude)._replace(**overrides)
+        flow = Flow(self.start, self.field, magnitude=self.magnitude, jump=self.jump)
+        return flow._replace(**overrides)
+
+
+def carried(
+    move: Float[Array, "free free"], cov: Float[Array, "free free"]
+) -> Float[Array, "free free"]:
+    """The covariance of a deviation after the propagator `move`."""
+    return matmul(move, matmul(move, cov).T)
 
 
 def _pick(vector: Float[Array, " n"], indices: Int[np.ndarray, "..."]) -> Float[Array, "..."]:
@@ -121,7 +147,7 @@ def _pick(vector: Float[Array, " n"], indices: Int[np.ndarray, "..."]) -> Float[
 
 
 def has_negative_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> Bool[Array, ""]:
-    rates = kinetics.rates(t, feasible(x))
+    rates = kinetics.rates(t, kinetics.feasible(x))
     return jnp.min(rates) < -1e-9 * jnp.max(jnp.abs(rates))
 
 
@@ -180,5 +206,5 @@ def moments(net: Network, ts: Any, *, ode: ODE | None = None) -> Moments:
     ts = checked_times(ts, net.t0)
     result, report = _moments(checked_settings(ode), net, ts)
     raise_if_failed(report.status, report.reached, ts)
-    warn_if_negative(result.mean, net.species)
+    warn_if_negative(result.mean, net._structure)
     return result

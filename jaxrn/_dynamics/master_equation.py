@@ -16,6 +16,7 @@ from .._network.counts import JumpProcess
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.printing import channel_text
+from .._network.validation import require_no_events
 from .._status import Status
 from .flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
 from .settings import ODE
@@ -127,7 +128,7 @@ def master_equation(
         limits: The largest count of each species to keep, in place of a truncation that grows.
             Needed under `jit` or `vmap` for any species that is not bounded by a conserved total.
     """
-    net = checked(net)
+    require_no_events((net := checked(net))._structure, "master_equation")
     ts, process = checked_times(ts, net.t0), JumpProcess.of(net)
     require_positive("tolerance", tolerance, below=1)
     concrete(process).require_whole()

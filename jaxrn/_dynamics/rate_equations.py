@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import is_traced
 from .._errors import warn
 from .._network.kinetics import Kinetics
+from .._network.structure import Structure
 from .flow import Flow, nan_beyond, solve
 from .settings import ODE
 from .stepping import Report
@@ -24,12 +25,15 @@ def solve_rate_equations(
     return nan_beyond(report, states), report
 
 
-def warn_if_negative(states: Float[Any, "... species"], species: tuple[str, ...]) -> None:
+def warn_if_negative(states: Float[Any, "... species"], structure: Structure) -> None:
+    species = structure.species
     if is_traced(states) or not np.size(states):
         return
     flat = np.asarray(states).reshape(-1, len(species))
     lowest, largest = flat.min(axis=0), np.abs(flat).max(axis=0)
-    for i in np.flatnonzero(lowest < -1e-6 * largest - 1e-12 * largest.max())[:1]:
+    for i in np.flatnonzero((lowest < -1e-6 * largest - 1e-12 * largest.max()) & ~structure.signed)[
+        :1
+    ]:
         warn(
             f"{species[i]} falls to {lowest[i]:.3g}, below zero: a rate that uses it up does not "
             f"vanish with it. Give that rate a factor such as {species[i]} / (K + {species[i]})."

@@ -14,6 +14,7 @@ from .settings import ODE, diffrax_solver, explicit_budget
 # Sensitivities are under error control too: at an equilibrium they alone would limit the step.
 _SENSITIVITY_SLACK = 10.0
 _ROUNDING = 1e-14
+_LOCATED = 1e-13  # the share of an interval to which a threshold is found
 
 
 class System(NamedTuple):
@@ -34,6 +35,9 @@ class System(NamedTuple):
     magnitude: Callable[[Array], Array] = jnp.abs  # what each component's error is relative to
     # (interval, s0, s1, args) -> whether a pulse may lie unseen between the step's ends
     may_miss: Callable[[Array, Array, Array, PyTree], Array] | None = None
+    # (interval, s, y, args) -> whether a threshold lies behind; and y once that is acted on
+    crossed: Callable[[Array, Array, PyTree, PyTree], Array] | None = None
+    fire: Callable[[Array, Array, PyTree, PyTree], PyTree] | None = None
     depth: int = 0
     caveat: str | None = None  # why its derivatives may be wrong
 
@@ -91,11 +95,13 @@ def _cross(
     term = diffrax.ODETerm(field)
     span, exponent = system.span(i, args), -1 / solver.error_order(term)
 
-    def attempt(carry: tuple[Array, Any, _Progress]) -> tuple[Array, Any, _Progress]:
-        s, memory, now = carry
+    def attempt(carry: tuple[Array, Any, _Progress, Any]) -> tuple[Array, Any, _Progress, Any]:
+        s, memory, now, beyond = carry  # a threshold lies before `beyond`, and is found by halving
         wanted = jnp.where(span > 0, now.step / span, 1.0)
         pieces = jnp.maximum(jnp.ceil((1 - s) / wanted - 0.05), 1.0)
         s1 = jnp.where(pieces == 1, 1.0, s + (1 - s) / pieces)
+        if system.crossed is not None:
+            s1 = jnp.where(beyond - s <= _LOCATED, beyond, jnp.minimum(s1, (s + beyond) / 2))
         y1, error, _, memory1, result = solver.step(term, s, s1, now.y, None, memory, False)
         size = jnp.maximum(system.magnitude(_vector(now.y)), system.magnitude(_vector(y1)))
         # Control is relative, down to a floor. The floor rises when steps drag on, which rounding
@@ -119,17 +125,33 @@ def _cross(
             Status.BLEW_UP,
             jnp.where(now.steps >= budget, Status.TOO_MANY_STEPS, Status.OK),
         )
+        if system.crossed is not None and (fire := system.fire) is not None:
+            crossed = accepted & system.crossed(i, s1, y1, args)
+            step = jnp.where(accepted & (crossed | (beyond < jnp.inf)), now.step, step)
+            accepted &= ~crossed | (s1 - s <= _LOCATED)
+            y1, memory1 = jax.lax.cond(
+                accepted & crossed,
+                lambda y, _: (fire(i, s1, y, args), fresh),
+                lambda y, memory: (y, memory),
+                y1,
+                memory1,
+            )
+            beyond = jnp.where(
+                accepted & (crossed | (s1 >= beyond)), jnp.inf, jnp.where(crossed, s1, beyond)
+            )
         new, old = (s1, memory1, y1, jnp.maximum(now.peak, size)), (s, memory, now.y, now.peak)
         s, memory, y, peak = select(accepted, new, old)
         return (
             s,
             memory,
             _Progress(y, step, peak, now.unborn, now.steps + 1, status.astype(jnp.int32)),
+            beyond,
         )
 
     zero = jnp.zeros(())
     first = at._replace(step=jnp.where(at.step > 0, at.step, 0.1 * span))
-    carry = (zero, solver.init(term, zero, zero + 1, at.y, None), first)
+    fresh = solver.init(term, zero, zero + 1, at.y, None)
+    carry = (zero, fresh, first, system.crossed and zero + jnp.inf)
     return jax.lax.while_loop(lambda c: (c[0] < 1) & (c[2].status == Status.OK), attempt, carry)[2]
 
 

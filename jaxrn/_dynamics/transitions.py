@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import matmul
+from .._network.events import StateMap
 from .._network.kinetics import Kinetics
 from .._network.structure import Structure
 from .flow import Flow, solve
-from .lna import MomentEquations, check_rates, feasible
+from .lna import MomentEquations, carried, check_rates
 from .settings import ODE
 from .stepping import Report
 from .tangents import push
@@ -44,7 +45,9 @@ class TransitionEquations:
     def _field(self, kinetics: Kinetics, t: Array, y: Array, _: Any) -> Array:
         moments, (mean, propagator, _) = self.moments, self.unpack(y)
         _, slopes = push(
-            lambda x: kinetics.drift(t, x), (feasible(mean),), (moments.to_species(propagator),)
+            lambda x: kinetics.drift(t, x),
+            (kinetics.feasible(mean),),
+            (moments.to_species(propagator),),
         )
         own = jnp.asarray(moments.field(kinetics, t, y[: self.split], None))
         return jnp.concatenate([own, moments.to_free(slopes).ravel()])
@@ -54,11 +57,16 @@ class TransitionEquations:
             [self.moments.magnitude(y[: self.split]), jnp.abs(y[self.split :]) + 1e-3]
         )
 
+    def _jump(self, y: Array, act: StateMap) -> Array:
+        mean, propagator, v = self.unpack(y)
+        mean, move = self.moments.acted(act, mean)
+        return jnp.append(self.moments.pack(mean, carried(move, v)), matmul(move, propagator))
+
     def flow(self, visit: Callable[..., Any]) -> Flow:
         def start(kinetics: Kinetics, _: Any) -> Array:
             return self.restart(kinetics.start, np.zeros((self.rank, self.rank)))
 
-        return Flow(start, self._field, visit, self._magnitude)
+        return Flow(start, self._field, visit, self._magnitude, self._jump)
 
 
 def transitions(
@@ -73,13 +81,6 @@ def transitions(
 
     result, report = solve(equations.flow(visit), ode, kinetics, ts)
     return result, check_rates(kinetics, jnp.asarray(ts), result.mean, report)
-
-
-def carried(
-    move: Float[Array, "free free"], cov: Float[Array, "free free"]
-) -> Float[Array, "free free"]:
-    """The covariance of a deviation after the propagator `move`."""
-    return matmul(move, matmul(move, cov).T)
 
 
 def square_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

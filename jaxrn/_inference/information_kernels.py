@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.special import polygamma
 from jaxtyping import Array, Float
 
-from .._dynamics.lna import MomentEquations
+from .._dynamics.lna import MomentEquations, carried
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE
 from .._dynamics.stepping import Report
-from .._dynamics.transitions import carried, transitions
+from .._dynamics.transitions import transitions
 from .._network.kinetics import Kinetics
 from .._network.network import Network
 from .inputs import shifted

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._errors import JaxrnError, UnsupportedError
 from .._network.network import Network
 from .._network.structure import SIZE, START_TIME
+from .._network.validation import require_no_events
 from .._simulation.coupling import coupled_counts
 from .._simulation.run import Run
 from .._simulation.simulate import simulate
@@ -64,6 +65,7 @@ def expectation_slopes(
             )
         return values
 
+    require_no_events(net._structure, "The derivative of exact paths")
     centre = simulate(net, ts, method, paths, words)
     base: dict[str, Any] = {
         n: np.round(v) if n in net.species else v for n, v in _in_counts(net).items()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Seed, is_traced, key_words
+from .._dynamics.event_system import require_solvable
 from .._dynamics.flow import raise_if_failed
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE, checked_settings
@@ -21,6 +22,7 @@ from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.printing import observation_text
 from .._network.statements import EXACT, Observation
+from .._network.validation import require_noise
 from .._simulation.ssa import SSA
 from .._status import Status
 from .kalman import lna_terms
@@ -64,9 +66,14 @@ class Likelihood:
         require_count("particles", self.particles, 2)
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
-        if self.kind == "pclna" and net._structure.depends_on_time:
+        structure = net._structure
+        if self.kind != "ode":
+            require_noise(structure)
+        if self.kind in ("ode", "lna"):
+            require_solvable(structure, takes_thresholds=self.kind == "ode")
+        if self.kind == "pclna" and (structure.depends_on_time or structure.events):
             raise UnsupportedError(
-                "The 'pclna' likelihood needs rates that do not depend on time. Use "
+                "The 'pclna' likelihood takes no events, and no rates that depend on time. Use "
                 "likelihood='lna'."
             )
         if self.kind == "particle":

@@ -31,7 +31,8 @@ def with_whole_starts(net: Network) -> Network:
         {
             name: xp.round(start * net.size) / net.size
             for name, start in net.initial.items()
-            if not fitted.isdisjoint(structure.with_sources([name, SIZE]))
+            if name in structure.amounts
+            and not fitted.isdisjoint(structure.with_sources([name, SIZE]))
         }
     )
 

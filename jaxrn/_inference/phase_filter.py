@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import matmul
-from .._dynamics.lna import MomentEquations, feasible
+from .._dynamics.lna import MomentEquations, carried, feasible
 from .._dynamics.settings import ODE
 from .._dynamics.stepping import Report
 from .._dynamics.tangents import push
-from .._dynamics.transitions import carried, transitions
+from .._dynamics.transitions import transitions
 from .._network.kinetics import Kinetics
 from .._network.network import Network
 from .._network.structure import SIZE

@@ -37,7 +37,7 @@ def noise_arguments(run: Run) -> dict[str, tuple[str, list[np.ndarray]]]:
         o.name: (
             o.family,
             [
-                np.broadcast_to(evaluate(e, scope, structure.index), run.ys.shape[:-1])
+                np.broadcast_to(evaluate(e, scope, structure.amounts), run.ys.shape[:-1])
                 for e in o.expressions
             ],
         )
@@ -86,7 +86,9 @@ def replicates(net: Network, ts: Any, methods: Sequence[Any], paths: int, words:
             break
     run = run or _surviving(net, ts, methods[-1], paths, words)
     if run.method == "lna":
-        run = dataclasses.replace(run, ys=np.maximum(run.ys, 0))
+        run = dataclasses.replace(
+            run, ys=np.where(net._structure.signed, run.ys, np.maximum(run.ys, 0))
+        )
     return measured(run, np.random.default_rng(np.asarray(words)))
 
 

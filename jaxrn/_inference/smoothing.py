@@ -88,7 +88,7 @@ def by_kalman(
             / np.sqrt(np.reshape(net.size, (-1, 1, 1)))
         )
         states[:, k] += shift[..., 0] @ link.T
-    return np.maximum(states, 0), status
+    return np.where(net._structure.signed, states, np.maximum(states, 0)), status
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

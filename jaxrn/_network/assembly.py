@@ -12,7 +12,17 @@ from .._errors import JaxrnError, closest, suggestion, warn
 from .expression import TIME, Expression, Number, names_in, substitute
 from .families import PRIORS, argument_fault, quantile
 from .operations import CONSTANTS, evaluate
-from .statements import Channel, Let, Observation, Prior, Statement, Value, expressions_of
+from .statements import (
+    RULE,
+    Channel,
+    Event,
+    Let,
+    Observation,
+    Prior,
+    Statement,
+    Value,
+    expressions_of,
+)
 from .structure import SIZE, START_TIME, Structure
 
 MAX_STATEMENTS = 50_000
@@ -21,25 +31,31 @@ _Named = TypeVar("_Named", Value, Let)
 Numbers = dict[str, Numeric]
 
 
+def _label(channel: Channel) -> str | None:
+    return f"{channel.products[0][0]}'" if channel.kind == RULE else channel.name
+
+
 class _Draft:
     """A model being put together. A later statement overrides an earlier one of its name."""
 
     def __init__(self, base: Structure, numbers: Mapping[str, Numeric]) -> None:
         self.numbers = dict(numbers)
-        self.declared = dict.fromkeys(base.species)
-        self.mentioned = dict.fromkeys(base.parameters)
+        self.mentioned = dict.fromkeys((*base.parameters, *base.species))
+        self.events = list(base.events)
         self.channels = list(base.channels)
         self.derived = {value.name: value for value in base.derived}
         self.lets = {let.name: let for let in base.lets}
         self.priors = {prior.name: prior for prior in base.priors}
         self.observations = {observation.name: observation for observation in base.observations}
-        self.positions = {c.name: i for i, c in enumerate(self.channels) if c.name}
+        self.positions = {_label(c): i for i, c in enumerate(self.channels) if _label(c)}
         self.new_reactions: set[str] = set()
         self.new_values: set[str] = set()
 
     def add(self, statement: Statement) -> None:
         if isinstance(statement, Channel):
             return self._add_channel(statement)
+        if isinstance(statement, Event):
+            return self.events.append(statement)
         name = statement.name
         if isinstance(statement, Observation):
             self.observations[name] = statement
@@ -70,39 +86,60 @@ class _Draft:
         for species, _ in (*channel.reactants, *channel.products):
             if species == TIME or species in _DEFAULTS:
                 raise channel.error(f"'{species}' is reserved, so it cannot be a species.", species)
-            self.declared[species] = None
-        if channel.name in self.new_reactions:
-            raise channel.error(f"Two reactions are named '{channel.name}'. Rename one.")
-        if channel.name in self.positions:
-            self.channels[self.positions[channel.name]] = channel
+        label = _label(channel)
+        if label in self.new_reactions:
+            raise channel.error(f"Two reactions or rules are named '{label}'. Rename one.")
+        if label in self.positions:
+            self.channels[self.positions[label]] = channel
         else:
             self.channels.append(channel)
-        if channel.name:
-            self.new_reactions.add(channel.name)
+        if label:
+            self.new_reactions.add(label)
+
+    def _state(self) -> dict[str, None]:
+        """Species in order of first appearance, then the parameters that events set."""
+        state = dict.fromkeys(
+            name for c in self.channels for name, _ in (*c.reactants, *c.products)
+        )
+        for event in self.events:
+            targets = [assignment.target for assignment in event.assignments]
+            for name in targets:
+                if name in _DEFAULTS or not (name in state or name in self.mentioned):
+                    known = [n for n in (*state, *self.mentioned) if n not in _DEFAULTS]
+                    raise event.error(
+                        f"An event can set a species or a parameter, but not '{name}'. "
+                        f"{suggestion(name, known)}",
+                        name,
+                    )
+                state[name] = None
+            if len(set(targets)) < len(targets):
+                raise event.error("This event sets one name twice.")
+        return state
 
     def structure(self) -> Structure:
-        if not self.channels:
+        if not (state := self._state()):
             raise JaxrnError("The model has no reactions. Write one such as 'A -> B @ k'.")
         for name, let in self.lets.items():
-            if name in self.declared or name in self.priors:
-                role = "a species" if name in self.declared else "given a prior"
+            if name in state or name in self.priors:
+                role = "a species" if name in state else "given a prior"
                 raise let.error(
                     f"'{name}' is {role}, so it cannot also be a 'let'. Rename one.", name
                 )
-        parameters = [n for n in self.mentioned if n not in self.declared and n not in _DEFAULTS]
-        known = dict.fromkeys([*parameters, *self.declared, *self.lets, *_DEFAULTS, TIME])
+        parameters = [n for n in self.mentioned if n not in state and n not in _DEFAULTS]
+        known = dict.fromkeys([*parameters, *state, *self.lets, *_DEFAULTS, TIME])
         return Structure(
-            species=tuple(self.declared),
+            species=tuple(state),
             parameters=tuple(parameters),
             channels=tuple(_resolved(channel, known) for channel in self.channels),
             derived=_ordered([_resolved(value, known) for value in self.derived.values()]),
             lets=_ordered([_resolved(let, known) for let in self.lets.values()]),
             priors=tuple(_resolved(prior, known) for prior in self.priors.values()),
             observations=tuple(_resolved(o, known) for o in self.observations.values()),
+            events=tuple(_resolved(event, known) for event in self.events),
         )
 
 
-_Any = TypeVar("_Any", Channel, Value, Let, Prior, Observation)
+_Any = TypeVar("_Any", Channel, Value, Let, Prior, Observation, Event)
 
 
 def _resolved(statement: _Any, known: Mapping[str, None]) -> _Any:
@@ -168,6 +205,10 @@ def _check_roles(structure: Structure) -> None:
         if prior.name == START_TIME:
             raise prior.error("t0 cannot have a prior. Put priors on the starts instead.")
     for channel in structure.channels:
+        if channel.kind == RULE and not structure.signed[structure.index[channel.products[0][0]]]:
+            raise channel.error(
+                f"{channel.products[0][0]} is in a reaction, so it cannot also have a rate rule."
+            )
         for species, coefficient in channel.products:
             if not structure.is_constant(coefficient):
                 fix = "It may use only parameters. Is a + missing?"
@@ -235,7 +276,10 @@ EMPTY = Structure((), (), (), (), (), (), ())
 
 
 def assemble(
-    statements: Sequence[Statement], base: Structure = EMPTY, numbers: Numbers | None = None
+    statements: Sequence[Statement],
+    base: Structure = EMPTY,
+    numbers: Numbers | None = None,
+    typed: bool = True,
 ) -> tuple[Structure, Numbers]:
     """Add the statements to `base`, whose leaves are `numbers`."""
     if len(statements) > MAX_STATEMENTS:
@@ -255,7 +299,8 @@ def assemble(
             draft.numbers[name] = as_float(_DEFAULTS.get(name, 0.0), name)
     _fill_medians(structure, draft.numbers)
     candidates = [n for n in (*structure.species, *base.parameters, SIZE) if n not in new_priors]
-    _warn_of_misspelt_values(structure, draft.new_values, candidates)
+    if typed:
+        _warn_of_misspelt_values(structure, draft.new_values, candidates)
     return structure, {name: draft.numbers[name] for name in structure.leaves}
 
 

@@ -53,9 +53,10 @@ def reduce_changes(changes: Iterable[Mapping[int, float]], species: int) -> Redu
 
 @functools.lru_cache(maxsize=64)
 def reduction(structure: Structure) -> Reduction:
-    """The laws that hold whatever the parameters, even those that set a coefficient."""
+    """The laws that hold whatever the parameters, and whatever events do."""
     changes: list[dict[int, float]] = []
     for change in structure.changes:
         changes.append({i: net.value for i, net in change.items() if isinstance(net, Number)})
         changes.extend({i: 1.0} for i, net in change.items() if not isinstance(net, Number))
+    changes += [{structure.index[a.target]: 1.0} for e in structure.events for a in e.assignments]
     return reduce_changes(changes, len(structure.species))

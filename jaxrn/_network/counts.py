@@ -10,12 +10,14 @@ from jaxtyping import Array, Bool
 
 from .._arrays import Numeric, is_traced, namespace
 from .._errors import JaxrnError
+from .events import Events, Moment
 from .expression import Number
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .network import Network
 from .printing import channel_text
 from .structure import SIZE
+from .validation import require_noise
 
 MAX_COUNT = 2.0**53  # float64 holds every whole number up to here
 
@@ -35,6 +37,7 @@ class JumpProcess(eqx.Module):
 
     @classmethod
     def of(cls, net: Network) -> "JumpProcess":
+        require_noise(net._structure)
         return cls(Kinetics.of(net, [SIZE]))
 
     @property
@@ -43,7 +46,26 @@ class JumpProcess(eqx.Module):
 
     @property
     def start(self) -> list[Numeric]:
-        return [namespace(x, self.size).round(abs(x) * self.size) for x in self.kinetics.starts]
+        return [
+            x * self.size if signed else namespace(x, self.size).round(abs(x) * self.size)
+            for x, signed in zip(self.kinetics.starts, self.kinetics.written.signed, strict=True)
+        ]
+
+    def settle(
+        self, t: Numeric, counts: Sequence[Numeric], before: Bool[Array, " truth"] | None
+    ) -> tuple[list[Array], Bool[Array, " truth"]]:
+        """The counts after any events, which set the nearest whole ones. None marks the start."""
+        events, signed = Events.of(self.kinetics), self.kinetics.written.signed
+
+        def whole(x: Array) -> Array:
+            return jnp.where(signed, x * self.size, jnp.round(x * self.size))
+
+        x = jnp.stack(counts) / self.size
+        before = events.first_truths(x) if before is None else before
+        after, truths = events.settle(
+            Moment(t, t), x, before, tidy=lambda x: jnp.where(signed, x, whole(x) / self.size)
+        )
+        return list(jnp.where(after == x, jnp.stack(counts), whole(after))), truths
 
     def changes(self) -> list[dict[int, Numeric]]:
         return [
@@ -107,7 +129,7 @@ class JumpProcess(eqx.Module):
 
     def is_valid(self) -> Bool[Array, ""]:
         """What `require_whole` asks of concrete numbers, for traced ones."""
-        counts = self.kinetics.start * self.size
+        counts = jnp.where(self.kinetics.written.signed, 0.0, self.kinetics.start * self.size)
         amounts = jnp.asarray(
             [net for change in self.kinetics.changes() for net in change.values()], float
         )
@@ -118,19 +140,27 @@ class JumpProcess(eqx.Module):
 
     def require_whole(self) -> None:
         structure = self.kinetics.written
-        for name, start in zip(structure.species, self.kinetics.starts, strict=True):
+        amounts = [
+            (name, "starts at", x)
+            for name, x in zip(structure.species, self.kinetics.starts, strict=True)
+        ]
+        for target, value, _ in (a for event in structure.events for a in event.assignments):
+            if structure.is_constant(value):
+                fixed = self.kinetics.evaluate([value], self.kinetics.t0, self.kinetics.starts)
+                amounts.append((target, "is set to", fixed[0]))
+        for name, verb, start in (entry for entry in amounts if entry[0] in structure.amounts):
             counts: Any = (
                 np.zeros(0) if is_traced(start, self.size) else np.ravel(start * self.size)
             )
             for count in counts[counts > MAX_COUNT][:1]:
                 raise JaxrnError(
-                    f"{name} starts at {count:.3g} individuals, over the count limit of "
+                    f"{name} {verb} {count:.3g} individuals, over the count limit of "
                     f"{MAX_COUNT:.3g}. "
                     "Lower size, or use method='ode', 'lna' or 'cle'."
                 )
             for count in counts[_rounds_badly(counts)][:1]:
                 raise JaxrnError(
-                    f"{name} starts at {count:.4g} individuals, which is not near a whole number. "
+                    f"{name} {verb} {count:.4g} individuals, which is not near a whole number. "
                     f"A count is "
                     "the start times size: set size, the number of individuals in one unit of "
                     "amount."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -77,3 +78,8 @@ def rewrite(expression: Expression, rule: Callable[[Expression], Expression | No
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
     return rewrite(expression, lambda n: replacements.get(n.name) if isinstance(n, Name) else None)
+
+
+def is_larger(expression: Expression, nodes: int) -> bool:
+    """Stops counting at the limit, since shared parts can make a small tree vast."""
+    return next(itertools.islice(walk(expression), nodes, None), None) is not None

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .events import triggers
 from .expression import TIME, Expression, Name, rewrite
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
@@ -14,7 +15,7 @@ from .structure import Structure
 
 @functools.lru_cache(maxsize=64)
 def forcings(structure: Structure) -> tuple[Expression, ...]:
-    """The largest parts of the rates that vary with time and not with the state."""
+    """The largest parts of the rates and conditions that vary with time and not with the state."""
     found: dict[Expression, None] = {}
 
     def collect(node: Expression) -> Expression | None:
@@ -22,8 +23,9 @@ def forcings(structure: Structure) -> tuple[Expression, ...]:
             return found.setdefault(node) or node
         return None
 
-    lets = [let.expression for let in structure.lets if let.name in structure.kinetic_inputs]
-    for expression in (*(channel.law for channel in structure.channels), *lets):
+    lets = [let.expression for let in structure.lets if let.name in structure.rate_inputs]
+    laws = (channel.law for channel in structure.channels)
+    for expression in (*laws, *lets, *triggers(structure).watched):
         rewrite(expression, collect)
     return tuple(node for node in found if node != Name(TIME))
 

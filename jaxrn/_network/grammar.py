@@ -7,11 +7,18 @@ from typing import Any, NamedTuple
 from lark import Lark, Token, Transformer, v_args
 
 from .._errors import suggestion
-from .expression import COMPARISONS, ONE, ZERO, Call, Expression, Name, Number, call
+from .expression import COMPARISONS, ONE, ZERO, Expression, Name, Number, call
 from .operations import FUNCTIONS
 
 # Combining marks belong to identifiers but not to \w.
-NAME = r"[^\W\d][\w\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e\u20d0-\u20dc]*"
+_WORD = r"[^\W\d][\w\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e\u20d0-\u20dc]*"
+NAME = rf"(?:{_WORD}|\[{_WORD}\])"
+# Each encloses a whole law or a whole assigned value, and says how it is meant.
+MARKERS = {
+    "rate": "a reaction's whole law, as in '@ rate(2 * k * A)'",
+    "net": "the one law of a reversible reaction, as in 'A <-> B @ net(k * (A - B))'",
+    "before": "a whole value in an event, as in 'when t >= 1: A = before(B)'",
+}
 QUOTED = r'"(?:[^"]|"")+"'
 
 _GRAMMAR = rf"""
@@ -20,6 +27,8 @@ value: NAME "=" expression
 let: "let" NAME "=" expression
 prior: NAME "~" distribution
 observation: "observe" (NAME | QUOTED) ("~" distribution | "=" expression)
+event: "when" expression ":" NAME "=" expression ("," NAME "=" expression)*
+rule: NAME "'" "=" expression
 lone: expression
 
 ?law: expression
@@ -75,7 +84,7 @@ _ALIASES: dict[str, tuple[int, Callable[..., Expression]]] = {
     "step": (1, lambda x: call(">=", x, ZERO)),
     "heaviside": (1, lambda x: call(">=", x, ZERO)),
     "where": (3, lambda condition, yes, no: call("piecewise", yes, condition, no)),
-    "rate": (1, lambda x: Call("rate", (x,))),
+    **{marker: (1, functools.partial(call, marker)) for marker in MARKERS},
 }
 
 
@@ -143,5 +152,5 @@ class _Trees(Transformer[Token, Any]):
 
 @functools.cache
 def parser() -> Lark:
-    starts = ["reaction", "value", "let", "prior", "observation", "lone"]
+    starts = ["reaction", "value", "let", "prior", "observation", "event", "rule", "lone"]
     return Lark(_GRAMMAR, parser="lalr", start=starts, transformer=_Trees())

@@ -172,7 +172,7 @@ def bounds(
 
     def visit(node: Expression) -> Interval:
         if isinstance(node, Number) or TIME not in structure.inputs(node):
-            value = evaluate(node, scope, structure.index)
+            value = evaluate(node, scope, structure.amounts)
             return value, value
         if isinstance(node, Name):
             if node.name not in known:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,6 +16,7 @@ from .._arrays import Numeric, matmul, stack
 from .expression import TIME, Expression, Number
 from .network import Network
 from .operations import evaluate
+from .statements import JUMP, expressions_of
 from .structure import SIZE, START_TIME, Structure
 from .switches import SWITCH_TIME, switches
 from .validation import ROUNDING
@@ -65,7 +67,7 @@ class Kinetics(eqx.Module):
     def evaluate(
         self, expressions: Iterable[Expression], t: Numeric, x: Iterable[Numeric]
     ) -> list[Numeric]:
-        scope, amounts = self.scope(t, x), self.structure.index
+        scope, amounts = self.scope(t, x), self.structure.amounts
         return [evaluate(expression, scope, amounts) for expression in expressions]
 
     def laws(self, t: Numeric, x: Iterable[Numeric]) -> list[Numeric]:
@@ -142,21 +144,31 @@ class Kinetics(eqx.Module):
         """F = Sρ, the right-hand side of the rate equations."""
         return jnp.asarray(self.drift_terms(t, x))
 
+    def crossing(self, gap: Expression) -> tuple[Array, Array]:
+        """When an expression linear in time is zero, and its sign from then on."""
+        scope = self.scope(self.t0, self.starts)
+        at_zero, slope = jax.jvp(lambda t: evaluate(gap, scope | {TIME: t}), (0.0,), (1.0,))
+        time = jnp.where(slope == 0, -np.inf, -at_zero / jnp.where(slope == 0, 1.0, slope))
+        return time, jnp.sign(jnp.where(slope == 0, at_zero, slope))
+
     def switch_times(self) -> list[Numeric]:
-        times = []
-        for gap in switches(self.written).gaps:
-            scope = self.scope(self.t0, self.starts)
-            at_zero, at_one = (evaluate(gap, scope | {TIME: np.float64(t)}) for t in (0, 1))
-            times.append(at_zero / jnp.where(at_zero == at_one, np.nan, at_zero - at_one))
-        return times
+        return [self.crossing(gap)[0] for gap in switches(self.written).gaps]
+
+    def feasible(self, x: Float[Array, " species"]) -> Float[Array, " species"]:
+        """The nearest state with no negative amount."""
+        return jnp.where((x < 0) & ~self.written.signed, 0.0, x)
 
     def is_valid(self) -> Bool[Array, ""]:
         """What `check_values` asks of concrete numbers, for traced ones."""
         structure = self.structure
-        fixed = [e for c in structure.channels for e in c.expressions if structure.is_constant(e)]
-        fixed = [e for e in dict.fromkeys(fixed) if not isinstance(e, Number)]
+        written = expressions_of(c for c in structure.channels if c.kind == JUMP)
+        fixed = [
+            e
+            for e in dict.fromkeys(written)
+            if structure.is_constant(e) and not isinstance(e, Number)
+        ]
         constants = jnp.asarray(stack(self.evaluate(fixed, self.t0, self.starts)))
-        start = self.start
+        start = jnp.where(structure.signed, 0.0, self.start)
         return jnp.all(constants >= 0) & jnp.all(start >= -ROUNDING * jnp.max(start))
 
 

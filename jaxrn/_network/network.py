@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
@@ -13,16 +13,20 @@ from jaxtyping import Float
 from .._arrays import Numeric, as_float, stack
 from .._errors import JaxrnError, UnknownNameError, UnsupportedError, listing, suggestion
 from .._runtime import require_float64
-from .assembly import assemble, require_settable
+from .assembly import EMPTY, assemble, require_settable
 from .conservation import reduction
 from .expression import ZERO, Call, walk
+from .latex import equations_latex
 from .objects import Formula, Reaction, as_expression, checked_name
 from .operations import evaluate
-from .printing import equations_latex, model_text
+from .printing import model_text
 from .statements import Let, Statement, Value, expressions_of
 from .structure import SIZE, START_TIME, Structure
 from .syntax import parse_statements
 from .validation import check_values
+
+if TYPE_CHECKING:
+    from .._formats.files import PathLike
 
 
 class _ReadOnly(dict[str, Numeric]):
@@ -132,7 +136,7 @@ class Network:
     @property
     def params(self) -> Mapping[str, Numeric]:
         """Each parameter's value."""
-        return self._read(self._structure.parameters)
+        return self._read((*self._structure.parameters, *self._structure.held))
 
     @property
     def initial(self) -> Mapping[str, Numeric]:
@@ -199,6 +203,18 @@ class Network:
             )
         return model_text(structure, checked(self)._numbers)
 
+    def to_sbml(self) -> str:
+        """The model as SBML Level 3, which `load` reads back."""
+        from .._formats.sbml.writing import sbml_text
+
+        return sbml_text(checked(self))
+
+    def save(self, path: "PathLike") -> None:
+        """Write the model as SBML if the name ends in .xml or .sbml, and otherwise as text."""
+        from .._formats.model_files import save_model
+
+        save_model(self, path)
+
     def __repr__(self) -> str:
         counts = f"{len(self.species)} species, {len(self._structure.channels)} reactions"
         try:
@@ -210,10 +226,12 @@ class Network:
         return equations_latex(self._structure)
 
 
-def build(statements: Sequence[Statement], base: Network | None = None) -> Network:
-    net = Network._of(
-        *(assemble(statements, base._structure, base._numbers) if base else assemble(statements))
-    )
+def build(
+    statements: Sequence[Statement], base: Network | None = None, typed: bool = True
+) -> Network:
+    """Statements that a person has `typed` are also searched for misspelt names."""
+    earlier = (base._structure, base._numbers) if base else (EMPTY, {})
+    net = Network._of(*assemble(statements, *earlier, typed))
     check_values(net._structure, net._values)
     return net
 

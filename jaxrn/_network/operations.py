@@ -157,13 +157,13 @@ FUNCTIONS: dict[str, Operation] = {
 _OPERATIONS = OPERATORS | FUNCTIONS
 
 
-def _is_amount(expression: Expression, amounts: Collection[str]) -> bool:
+def is_amount(expression: Expression, amounts: Collection[str]) -> bool:
     """Whether this adds, multiplies or scales species, so that only rounding makes it negative."""
     if isinstance(expression, Call):
         operands = expression.arguments
         signed = any(isinstance(a, Number) and a.value < 0 for a in operands)
         is_sum_or_product = expression.operation in ("+", "*", "/") and not signed
-        return is_sum_or_product and any(_is_amount(a, amounts) for a in operands)
+        return is_sum_or_product and any(is_amount(a, amounts) for a in operands)
     return isinstance(expression, Name) and expression.name in amounts
 
 
@@ -184,7 +184,7 @@ def evaluate(
         if isinstance(node, Name):
             return scope[node.name]
         values = [visit(argument) for argument in node.arguments]
-        if node.operation in ("^", "sqrt") and _is_amount(node.arguments[0], amounts):
+        if node.operation in ("^", "sqrt") and is_amount(node.arguments[0], amounts):
             exponent = values[1] if node.operation == "^" else 0.5
             return _power(namespace(*values), values[0], exponent, below_zero=0.0)
         return apply(node.operation, *values)

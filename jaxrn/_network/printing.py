@@ -1,4 +1,4 @@
-"""Statements as model text, which parses back to the same statements, and as LaTeX."""
+"""Statements as model text, which parses back to the same statements."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,7 +9,7 @@ from .._arrays import Numeric, is_traced
 from .expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
 from .families import NOISES, PRIORS, Family
 from .grammar import NAME
-from .statements import EXACT, Channel, Observation, Prior
+from .statements import EXACT, NET, RULE, Channel, Event, Observation, Prior
 from .structure import SIZE, START_TIME, Structure
 
 _BINDING = {
@@ -23,22 +23,22 @@ _BINDING = {
     "neg": 6,
     "^": 7,
 }
-_ATOM = 8
+ATOM = 8
 
 
-def _binding(node: Expression) -> int:
+def binding(node: Expression) -> int:
     if isinstance(node, Call):
-        return _BINDING.get(str(node.operation), _ATOM)
-    return _BINDING["neg"] if isinstance(node, Number) and np.signbit(node.value) else _ATOM
+        return _BINDING.get(str(node.operation), ATOM)
+    return _BINDING["neg"] if isinstance(node, Number) and np.signbit(node.value) else ATOM
 
 
-def _needs_brackets(parent: Call, position: int) -> bool:
-    outer, inner = _binding(parent), _binding(parent.arguments[position])
+def needs_brackets(parent: Call, position: int) -> bool:
+    outer, inner = binding(parent), binding(parent.arguments[position])
     leans_left = position == 0 and parent.operation not in ("^", "neg", *COMPARISONS)
-    return outer != _ATOM and (inner < outer or (inner == outer and not leans_left))
+    return outer != ATOM and (inner < outer or (inner == outer and not leans_left))
 
 
-def _operation_name(node: Call) -> str:
+def operation_name(node: Call) -> str:
     operation = node.operation
     return (
         operation
@@ -59,9 +59,9 @@ def expression_text(node: Expression) -> str:
     if isinstance(node, Name):
         return node.name
     parts = [expression_text(argument) for argument in node.arguments]
-    parts = [f"({part})" if _needs_brackets(node, i) else part for i, part in enumerate(parts)]
-    if _binding(node) == _ATOM:
-        return f"{_operation_name(node)}({', '.join(parts)})"
+    parts = [f"({part})" if needs_brackets(node, i) else part for i, part in enumerate(parts)]
+    if binding(node) == ATOM:
+        return f"{operation_name(node)}({', '.join(parts)})"
     if node.operation == "neg":
         return f"-{parts[0]}"
     return ("^" if node.operation == "^" else f" {node.operation} ").join(parts)
@@ -79,11 +79,19 @@ def _side_text(terms: Iterable[tuple[str, Expression]]) -> str:
 def channel_text(channel: Channel) -> str:
     left = _side_text((species, Number(count)) for species, count in channel.reactants)
     law = expression_text(channel.law)
-    label = f"{channel.name}: " if channel.name else ""
-    return (
-        f"{label}{left} -> {_side_text(channel.products)} @ "
-        f"{law if channel.mass_action else f'rate({law})'}"
-    )
+    if channel.kind == RULE:
+        return f"{channel.products[0][0]}' = {law}"
+    label, right = f"{channel.name}: " if channel.name else "", _side_text(channel.products)
+    if channel.kind == NET:
+        return f"{label}{left} <-> {right} @ net({law})"
+    return f"{label}{left} -> {right} @ {law if channel.mass_action else f'rate({law})'}"
+
+
+def event_text(event: Event) -> str:
+    values = (call("before", value) if early else value for _, value, early in event.assignments)
+    pairs = zip(event.assignments, map(expression_text, values), strict=True)
+    actions = ", ".join(f"{assignment.target} = {value}" for assignment, value in pairs)
+    return f"when {expression_text(event.condition)}: {actions}"
 
 
 def _distribution_text(statement: Prior | Observation, families: Mapping[str, Family]) -> str:
@@ -111,6 +119,10 @@ def observation_text(observation: Observation) -> str:
     return f"observe {column} ~ {_distribution_text(observation, NOISES)}"
 
 
+def inference_lines(structure: Structure) -> list[str]:
+    return [*map(_prior_text, structure.priors), *map(observation_text, structure.observations)]
+
+
 def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
     values = {name: number_text(number) for name, number in numbers.items()}
     values |= {value.name: expression_text(value.expression) for value in structure.derived}
@@ -125,71 +137,10 @@ def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
         *(f"let {let.name} = {expression_text(let.expression)}" for let in structure.lets),
         *map(channel_text, structure.channels),
         *(f"{name} = {values[name]}" for name in (*structure.parameters, *structure.species)),
-        *map(_prior_text, structure.priors),
-        *map(observation_text, structure.observations),
+        *map(event_text, structure.events),
+        *inference_lines(structure),
     ]
     return "\n".join(lines) + "\n"
-
-
-_GREEK = frozenset(
-    [
-        "alpha",
-        "beta",
-        "gamma",
-        "delta",
-        "epsilon",
-        "zeta",
-        "eta",
-        "theta",
-        "kappa",
-        "lambda",
-        "mu",
-        "nu",
-        "xi",
-        "rho",
-        "sigma",
-        "tau",
-        "phi",
-        "chi",
-        "psi",
-        "omega",
-    ]
-)
-_LATEX_SYMBOLS = {
-    "*": r"\,",
-    "<=": r"\le",
-    ">=": r"\ge",
-    "==": "=",
-    "!=": r"\ne",
-    "and": r"\land",
-    "or": r"\lor",
-}
-
-
-def _name_latex(name: str) -> str:
-    if name in _GREEK:
-        return rf"{{\{name}}}"
-    escaped = re.sub(r"[^\w\[\]]", "", name).replace("_", r"\_")
-    return escaped if len(name) == 1 else rf"\mathrm{{{escaped}}}"
-
-
-def _latex(node: Expression) -> str:
-    if isinstance(node, Number):
-        return re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", f"{node.value:g}")
-    if isinstance(node, Name):
-        return _name_latex(node.name)
-    bare = [_latex(argument) for argument in node.arguments]
-    parts = [rf"\left({p}\right)" if _needs_brackets(node, i) else p for i, p in enumerate(bare)]
-    operation = _operation_name(node)
-    if operation == "/":
-        return rf"\frac{{{bare[0]}}}{{{bare[1]}}}"
-    if operation == "^":
-        return f"{{{parts[0]}}}^{{{bare[1]}}}"
-    if operation == "neg":
-        return f"-{parts[0]}"
-    if _binding(node) == _ATOM:
-        return rf"{_name_latex(operation)}\left({', '.join(parts)}\right)"
-    return f" {_LATEX_SYMBOLS.get(operation, operation)} ".join(parts)
 
 
 def rate_expression(channel: Channel) -> Expression:
@@ -200,21 +151,3 @@ def rate_expression(channel: Channel) -> Expression:
         Name(s) if n == 1 else call("^", Name(s), Number(n)) for s, n in channel.reactants if n
     ]
     return call("*", *([] if channel.law == ONE and factors else [channel.law]), *factors)
-
-
-def equations_latex(structure: Structure) -> str:
-    terms = [""] * len(structure.species)
-    for channel, change in zip(structure.channels, structure.changes, strict=True):
-        rate = rate_expression(channel)
-        factors = rate.arguments if isinstance(rate, Call) and rate.operation == "*" else (rate,)
-        for index, amount in change.items():
-            loses = isinstance(amount, Number) and amount.value < 0
-            amount = call("neg", amount) if loses else amount
-            product = Call("*", factors if amount == ONE else (amount, *factors))
-            terms[index] += (" - " if loses else " + ") + _latex(product)
-    rows = [
-        rf"\frac{{d{_name_latex(name)}}}{{dt}} &= {total.removeprefix(' + ') or 0}"
-        for name, total in zip(structure.species, terms, strict=True)
-    ]
-    rows += [f"{_name_latex(let.name)} &= {_latex(let.expression)}" for let in structure.lets]
-    return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from .._errors import JaxrnError
-from .expression import Expression
+from .expression import ONE, Expression
 
 EXACT = "Exact"
+JUMP, NET, RULE = "jump", "net", "rule"
 Change: TypeAlias = Callable[[Expression], Expression]
 
 
@@ -48,13 +49,18 @@ class _Statement:
 
 @dataclass(frozen=True)
 class Channel(_Statement):
-    """One direction of a reaction. `law` is the mass-action constant, or the whole rate."""
+    """One direction of a reaction. `law` is the mass-action constant, or the whole rate.
+
+    Two kinds have a rate of either sign, and so no noise: the `NET` rate of both directions, and a
+    `RULE` for the derivative of its one product.
+    """
 
     name: str | None
     reactants: tuple[tuple[str, float], ...]
     products: tuple[tuple[str, Expression], ...]
     law: Expression
     mass_action: bool
+    kind: str = JUMP
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -107,7 +113,33 @@ class Observation(_Distributed):
     """How the data column `name` arises. The family `EXACT` has one argument, the value."""
 
 
-Statement: TypeAlias = Channel | Value | Let | Prior | Observation
+class Assignment(NamedTuple):
+    target: str
+    value: Expression
+    early: bool = False  # evaluated before any event of the same instant has acted
+
+
+@dataclass(frozen=True)
+class Event(_Statement):
+    """`when condition: target = value, ...`, all assigned at once as the condition turns true."""
+
+    condition: Expression
+    assignments: tuple[Assignment, ...]
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return (self.condition, *(assignment.value for assignment in self.assignments))
+
+    def mapped(self, change: Change) -> Self:
+        assignments = tuple(a._replace(value=change(a.value)) for a in self.assignments)
+        return replace(self, condition=change(self.condition), assignments=assignments)
+
+
+def rule(name: str, derivative: Expression, place: Place | None = None) -> Channel:
+    return Channel(None, (), ((name, ONE),), derivative, False, RULE, place=place)
+
+
+Statement: TypeAlias = Channel | Value | Let | Prior | Observation | Event
 
 
 def expressions_of(*groups: Iterable[Statement]) -> list[Expression]:

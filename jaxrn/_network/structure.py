@@ -1,20 +1,38 @@
 """The static half of a network: everything but the numbers that can be replaced."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 
+import numpy as np
+from jaxtyping import Bool
+
 from .._arrays import Numeric
 from .expression import TIME, ZERO, Expression, Number, call, names_in
-from .operations import evaluate
-from .statements import Channel, Let, Observation, Prior, Statement, Value
+from .operations import evaluate, is_amount
+from .statements import (
+    RULE,
+    Channel,
+    Event,
+    Let,
+    Observation,
+    Prior,
+    Statement,
+    Value,
+    expressions_of,
+)
 
 SIZE, START_TIME = "size", "t0"
+IMPORTED = "sbml_"  # put before an imported name that is reserved
 
 
 @dataclass(frozen=True)
 class Structure:
-    """`derived`, `lets` and `priors` are ordered so that each uses only those before it."""
+    """`derived`, `lets` and `priors` are ordered so that each uses only those before it.
+
+    `species` is the whole state, so it includes whatever a rule or an event changes.
+    """
 
     species: tuple[str, ...]
     parameters: tuple[str, ...]
@@ -23,6 +41,7 @@ class Structure:
     lets: tuple[Let, ...]
     priors: tuple[Prior, ...]
     observations: tuple[Observation, ...]
+    events: tuple[Event, ...] = ()
 
     # JAX hashes the structure on every call of a jitted function.
     def __hash__(self) -> int:
@@ -38,7 +57,14 @@ class Structure:
 
     @property
     def statements(self) -> tuple[Statement, ...]:
-        return (*self.channels, *self.derived, *self.lets, *self.priors, *self.observations)
+        return (
+            *self.channels,
+            *self.derived,
+            *self.lets,
+            *self.priors,
+            *self.observations,
+            *self.events,
+        )
 
     @cached_property
     def settable(self) -> tuple[str, ...]:
@@ -52,6 +78,27 @@ class Structure:
     @cached_property
     def index(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.species)}
+
+    @cached_property
+    def signed(self) -> Bool[np.ndarray, " species"]:
+        """Which parts of the state are in no reaction, and so are not amounts."""
+        reactions = (channel for channel in self.channels if channel.kind != RULE)
+        counted = {name for c in reactions for name, _ in (*c.reactants, *c.products)}
+        return np.array([name not in counted for name in self.species])
+
+    @cached_property
+    def held(self) -> tuple[str, ...]:
+        """The parameters that events set, which are part of the state for that reason alone."""
+        moved = {name for c in self.channels for name, _ in (*c.reactants, *c.products)}
+        return tuple(name for name in self.species if name not in moved)
+
+    @cached_property
+    def amounts(self) -> frozenset[str]:
+        """The names that only rounding can make negative."""
+        found = set(itertools.compress(self.species, ~self.signed))
+        for let in self.lets:
+            found |= {let.name} if is_amount(let.expression, found) else set()
+        return frozenset(found)
 
     @cached_property
     def changes(self) -> tuple[dict[int, Expression], ...]:
@@ -97,8 +144,12 @@ class Structure:
         return found
 
     @cached_property
+    def rate_inputs(self) -> frozenset[str]:
+        return self.inputs(*expressions_of(self.channels))
+
+    @cached_property
     def kinetic_inputs(self) -> frozenset[str]:
-        return self.inputs(*(e for channel in self.channels for e in channel.expressions))
+        return self.rate_inputs | self.inputs(*expressions_of(self.events))
 
     @cached_property
     def depends_on_time(self) -> bool:
@@ -118,5 +169,5 @@ class Structure:
         scope = {**constants, **dict(zip(self.species, state, strict=True)), TIME: t}
         for let in self.lets:
             if all(name in scope for name in names_in(let.expression)):
-                scope[let.name] = evaluate(let.expression, scope, self.index)
+                scope[let.name] = evaluate(let.expression, scope, self.amounts)
         return scope

@@ -19,7 +19,7 @@ class Switches(NamedTuple):
     others: tuple[Expression, ...]  # jumps whose times are not known in advance
 
 
-def _is_linear_in_time(node: Expression, structure: Structure) -> bool:
+def is_linear_in_time(node: Expression, structure: Structure) -> bool:
     if not isinstance(node, Call) or structure.is_constant(node):
         return True
     varying = [a for a in node.arguments if not structure.is_constant(a)]
@@ -28,7 +28,7 @@ def _is_linear_in_time(node: Expression, structure: Structure) -> bool:
         or (node.operation == "*" and len(varying) == 1)
         or (node.operation == "/" and structure.is_constant(node.arguments[1]))
     )
-    return is_linear and all(_is_linear_in_time(a, structure) for a in varying)
+    return is_linear and all(is_linear_in_time(a, structure) for a in varying)
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,7 +42,7 @@ def switches(structure: Structure) -> Switches:
         if structure.is_constant(node) or structure.uses_state(node):
             return None
         gap = substitute(call("-", *node.arguments), clocks)
-        if not structure.inputs(gap).isdisjoint(curved) or not _is_linear_in_time(gap, structure):
+        if not structure.inputs(gap).isdisjoint(curved) or not is_linear_in_time(gap, structure):
             return None
         gaps[gap] = None
         return substitute(substitute(node, clocks), {TIME: Name(SWITCH_TIME)})
@@ -50,14 +50,14 @@ def switches(structure: Structure) -> Switches:
     curved: set[str] = set()
     lets = []
     for let in structure.lets:
-        if let.name in structure.kinetic_inputs and not structure.is_constant(let.expression):
+        if let.name in structure.rate_inputs and not structure.is_constant(let.expression):
             inlined = substitute(let.expression, clocks)
             is_clock = not structure.uses_state(inlined) and structure.inputs(inlined).isdisjoint(
                 curved
             )
             if (
                 is_clock
-                and _is_linear_in_time(inlined, structure)
+                and is_linear_in_time(inlined, structure)
                 and sum(1 for _ in walk(inlined)) < 100
             ):
                 clocks[let.name] = inlined
@@ -68,7 +68,7 @@ def switches(structure: Structure) -> Switches:
     channels = tuple(replace(c, law=rewrite(c.law, freeze)) for c in structure.channels)
     frozen = replace(structure, lets=tuple(lets), channels=channels)
     laws = [c.law for c in channels] + [
-        let.expression for let in lets if let.name in frozen.kinetic_inputs
+        let.expression for let in lets if let.name in frozen.rate_inputs
     ]
     jumps = [n for n in walk(*laws) if isinstance(n, Call) and n.operation in _JUMPS]
     others = [n for n in jumps if not frozen.is_constant(n)]

@@ -8,12 +8,25 @@ from typing import Any
 import numpy as np
 from lark import Token, UnexpectedInput, UnexpectedToken
 
-from .._errors import JaxrnError, UnsupportedError, listing, suggestion
+from .._errors import JaxrnError, listing, suggestion
 from .expression import Call, Expression, Number, call, depth, names_in, walk
 from .families import NOISES, PRIORS, Family
-from .grammar import NAME, QUOTED, Distribution, GrammarFault, parser
+from .grammar import MARKERS, NAME, QUOTED, Distribution, GrammarFault, parser
 from .operations import evaluate
-from .statements import EXACT, Channel, Let, Observation, Place, Prior, Statement, Value
+from .statements import (
+    EXACT,
+    NET,
+    Assignment,
+    Channel,
+    Event,
+    Let,
+    Observation,
+    Place,
+    Prior,
+    Statement,
+    Value,
+    rule,
+)
 
 MAX_TEXT_LENGTH = 5_000_000
 MAX_STATEMENT_LENGTH = 100_000
@@ -26,6 +39,7 @@ _PASTED = str.maketrans(
     | dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("\ufeff\u200b\u2060\u00ad\x1a", "")
+    | dict.fromkeys("′’", "'")
     | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "⌀": "∅", "²": "^2", "³": "^3"}
 )
 _PIECE = re.compile(rf"(?:{QUOTED}|[^;#])+|#.*")
@@ -33,6 +47,7 @@ _KINDS = {
     "let": rf"let\s+{NAME}\s*=",
     "observation": rf"observe\s+(?:{NAME}|{QUOTED})\s*[~=]",
     "event": r"when\b(?!\s*(?:[:=~+]|<?->)).*:",
+    "rule": rf"{NAME}\s*'",
     "reaction": r".*(?:->|@)",
     "prior": r"[^=]*~",
     "value": r".*=",
@@ -43,6 +58,8 @@ _FORMS = {
     "let": "A derived quantity reads 'let h = A / (1 + A)'.",
     "prior": "A prior reads 'k ~ LogNormal(0, 1)'.",
     "observation": "An observation reads 'observe y ~ Normal(A, sigma)' or 'observe y = A'.",
+    "event": "An event reads 'when t >= 25: A = 50, B = 0'.",
+    "rule": "A rate rule reads x' = -k * x.",
     "lone": "An expression reads like 'k * A / (K + A)'.",
 }
 
@@ -103,9 +120,24 @@ def _checked(expression: Expression, place: Place | None) -> Expression:
     error = place.error if place else JaxrnError
     if depth(expression) > MAX_DEPTH:
         raise error(f"This expression nests over {MAX_DEPTH} deep. Name parts of it with 'let'.")
-    if any(isinstance(node, Call) and node.operation == "rate" for node in walk(expression)):
-        raise error("rate(...) must enclose a reaction's whole law, as in '@ rate(2 * k * A)'.")
+    for node in walk(expression):
+        if isinstance(node, Call) and node.operation in MARKERS:
+            raise error(f"{node.operation}(...) must enclose {MARKERS[str(node.operation)]}.")
     return expression
+
+
+def _unmarked(marker: str, expression: Expression) -> tuple[Expression, bool]:
+    if isinstance(expression, Call) and expression.operation == marker:
+        return expression.arguments[0], True
+    return expression, False
+
+
+def _event(place: Place, condition: Expression, *parts: Any) -> Event:
+    assignments = []
+    for target, marked in zip(parts[::2], parts[1::2], strict=True):
+        value, early = _unmarked("before", marked)
+        assignments.append(Assignment(str(target), _checked(value, place), early))
+    return Event(_checked(condition, place), tuple(assignments), place=place)
 
 
 def _statements(text: str, place: Place) -> list[Statement]:
@@ -113,11 +145,11 @@ def _statements(text: str, place: Place) -> list[Statement]:
     if kind is None:
         raise place.error(
             "This is not a statement. Write a reaction 'A -> B @ k', a value 'k = 1', a prior "
-            "'k ~ LogNormal(0, 1)', a 'let' or an 'observe' line, or begin a comment with #."
+            "'k ~ LogNormal(0, 1)', a 'let', 'when' or 'observe' line, or begin a comment with #."
         )
-    if kind == "event":
-        raise place.error("Events ('when ...') are not supported.", kind=UnsupportedError)
     parts = _parts(text, kind, place)
+    if kind == "event":
+        return [_event(place, *parts)]
     if kind == "reaction":
         return _reaction(place, *parts)
     token, right = parts
@@ -127,6 +159,8 @@ def _statements(text: str, place: Place) -> list[Statement]:
     if isinstance(right, Distribution):
         return [Observation(name, *_bound(right, NOISES, place), place=place)]
     expression = _checked(right, place)
+    if kind == "rule":
+        return [rule(name, expression, place)]
     if kind == "observation":
         return [Observation(name, EXACT, (expression,), place=place)]
     return [(Let if kind == "let" else Value)(name, expression, place=place)]
@@ -137,6 +171,9 @@ def _reaction(
 ) -> list[Statement]:
     name = str(label) if label else None
     forward, backward = laws
+    law, is_net = _unmarked("net", forward)
+    if is_net and arrow == "<->" and backward is None:
+        return [replace(channel(name, left, right, call("rate", law), place), kind=NET)]
     if (arrow == "<->") != (backward is not None):
         raise place.error(
             "'->' takes one rate and '<->' takes two, as in 'A <-> B @ kf, kr'. "
@@ -169,9 +206,8 @@ def channel(
     place: Place | None = None,
 ) -> Channel:
     """A checked reaction. A law of the form `rate(f)` is the whole rate."""
-    mass_action = True
-    if isinstance(law, Call) and law.operation == "rate":
-        mass_action, law = False, law.arguments[0]
+    law, is_whole = _unmarked("rate", law)
+    mass_action = not is_whole
     products = _collected(right, place)
     result = Channel(
         name, (), tuple(products.items()), _checked(law, place), mass_action, place=place

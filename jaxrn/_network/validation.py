@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._arrays import Numeric, is_traced
-from .._errors import JaxrnError
+from .._errors import JaxrnError, UnsupportedError
 from .expression import Call, Expression, Name, walk
 from .families import NOISES, argument_fault
 from .operations import evaluate
-from .printing import channel_text, observation_text
-from .statements import EXACT
+from .printing import channel_text, event_text, observation_text
+from .statements import EXACT, JUMP, NET, RULE
 from .structure import SIZE, START_TIME, Structure
 
 # A start such as 0.3 - 0.1 - 0.2 is below zero only by rounding.
@@ -41,28 +41,30 @@ def check_values(structure: Structure, values: Mapping[str, Numeric]) -> None:
     largest = max((np.max(np.abs(start)) for start in starts.values()), default=0.0)
     derived = {value.name for value in structure.derived}
     for name, start in starts.items():
-        if np.any(start < (-ROUNDING * largest if name in derived else 0)):
+        lowest = -ROUNDING * largest if name in derived else 0
+        if name in structure.amounts and np.any(start < lowest):
             raise JaxrnError(
                 f"{name} starts at {np.min(start):g}, but an amount cannot be negative."
             )
     if len(known) == len(values):
-        scope = structure.scope(
-            known, known[START_TIME], [np.maximum(s, 0) for s in starts.values()]
-        )
+        state = [np.maximum(s, 0) if n in structure.amounts else s for n, s in starts.items()]
+        scope = structure.scope(known, known[START_TIME], state)
         _check_reactions(structure, scope)
         _check_observations(structure, scope)
 
 
 def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None:
     for channel in structure.channels:
-        law, *coefficients = (evaluate(e, scope, structure.index) for e in channel.expressions)
+        law, *coefficients = (evaluate(e, scope, structure.amounts) for e in channel.expressions)
         if is_traced(law):  # a Python rate law, called inside a transformation
             continue
         fault = None
         if not np.all(np.isfinite(law)):
             fault = "is not a finite number at the start. Look for a division by zero"
-        elif np.any(law < 0) and (
-            structure.is_constant(channel.law) or not _is_net_rate(structure, channel.law)
+        elif (
+            np.any(law < 0)
+            and channel.kind == JUMP
+            and (structure.is_constant(channel.law) or not _is_net_rate(structure, channel.law))
         ):
             named = f"{channel.law.name} = " if isinstance(channel.law, Name) else ""
             fault = (
@@ -86,3 +88,29 @@ def _check_observations(structure: Structure, scope: Mapping[str, Numeric]) -> N
         fixed = {name: evaluate(e, scope) for name, e in pairs if structure.is_constant(e)}
         if fault := argument_fault(family, fixed):
             raise observation.error(f"'{observation_text(observation)}' is not valid: {fault}.")
+
+
+def require_noise(structure: Structure) -> None:
+    """Every stochastic method needs to know each reaction's own rate."""
+    if not structure.channels:
+        raise UnsupportedError("The model has no reactions, and so no noise. Use method='ode'.")
+    for channel in structure.channels:
+        if channel.kind == NET:
+            raise UnsupportedError(
+                f"A stochastic method cannot use '{channel_text(channel)}': its noise depends on "
+                f"the rate in each direction, and only their difference is given. Write it as two "
+                f"reactions, or use the ODE."
+            )
+        if channel.kind == RULE:
+            raise UnsupportedError(
+                f"A stochastic method cannot use the rate rule {channel_text(channel)}, which has "
+                f"no noise. Write it as reactions, or use the ODE."
+            )
+
+
+def require_no_events(structure: Structure, what: str) -> None:
+    for event in structure.events[:1]:
+        raise UnsupportedError(
+            f"{what} does not support events, such as '{event_text(event)}'. The methods 'ode', "
+            f"'ssa' and 'tau' do, and so does 'lna' if they are timed."
+        )

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric
 from .._errors import UnsupportedError
 from .._network.counts import MAX_COUNT, JumpProcess
+from .._network.events import Events
 from .._network.network import Network
 from .._network.printing import channel_text
+from .._network.structure import Structure
 from .._status import Status
 from .kernel import Job, Paths, ResumableKernel, over_lanes
 from .randomness import Stream, streams
@@ -33,6 +35,7 @@ class Lane(NamedTuple):
     steps: Int[Array, ""]
     events: Int[Array, ""] | None = None  # None where every step is an event
     window: Float[Array, ""] | None = None  # how far ahead to look
+    truths: Bool[Array, " truth"] | None = None  # of the conditions of `when` statements
 
 
 class Memory(NamedTuple):
@@ -58,6 +61,28 @@ class Step(NamedTuple):
             else jnp.where(a * self.horizon >= -1e-6, jnp.where(a > 0, a, 0.0), np.nan)
             for a, channel in zip(raw, structure.channels, strict=True)
         ]
+
+    def clear_until(self, lane: Lane, end: Array) -> tuple[Array, Any]:
+        """`end`, or a timed event before it; and whether no other condition can flip on the way."""
+        if lane.truths is None:
+            return end, True
+        events = Events.of(self.process.kinetics)
+        end = jnp.minimum(end, events.next_time(lane.t))
+        state = [count / self.process.size for count in lane.counts]
+        is_instant = end - lane.t <= 1e-13 * (self.horizon + jnp.abs(end))
+        return end, is_instant | ~events.may_change((lane.t, end), state)
+
+
+def _after_events(process: JumpProcess, lane: Lane) -> Lane:
+    if not process.kinetics.written.events:
+        return lane
+    counts, truths = process.settle(lane.t, lane.counts, lane.truths)
+    return lane._replace(counts=counts, truths=truths)
+
+
+def _is_spoilt(structure: Structure, counts: Float[Array, "lane species"]) -> Bool[Array, " lane"]:
+    faults = jnp.isnan(counts) | ((counts < 0) & ~structure.signed)
+    return jnp.any(faults, axis=-1) & bool(structure.events)
 
 
 @jax.custom_jvp
@@ -97,13 +122,13 @@ class JumpKernel(ResumableKernel):
             process = JumpProcess.of(net)
             t0 = jnp.asarray(net.t0)
             lane = Lane(t0, t0, list(map(jnp.asarray, process.start)), jnp.zeros((), int))
-            return self._first(process, lane), process.is_valid() & jnp.all(
+            return _after_events(process, self._first(process, lane)), process.is_valid() & jnp.all(
                 jnp.diff(ts, prepend=t0) >= 0
             )
 
         lane, valid = over_lanes(begin, net, len(job.ids))
         zeros = jnp.zeros(len(job.ids), int)
-        ys = jnp.full((len(job.ids), len(ts), len(net.species)), -1.0)
+        ys = jnp.full((len(job.ids), len(ts), len(net.species)), np.nan)
         status = jnp.where(valid, Status.OK, Status.INVALID_VALUE).astype(jnp.int32)
         return Paths(ys, status, zeros, zeros, Memory(lane, streams(job.key, job.ids), zeros + 8))
 
@@ -113,7 +138,9 @@ class JumpKernel(ResumableKernel):
         target = jnp.where(running, job.ts[row], -np.inf)
 
         def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
-            return self._step(Step(JumpProcess.of(net), stream, target, job.ts[-1] - net.t0), lane)
+            process = JumpProcess.of(net)
+            moved = self._step(Step(process, stream, target, job.ts[-1] - net.t0), lane)
+            return _after_events(process, moved._replace(truths=lane.truths))
 
         def goes_on(carry: tuple[Array, Lane]) -> Array:
             # Only a lone lane can afford to ask at each step whether it is still moving.
@@ -132,11 +159,18 @@ class JumpKernel(ResumableKernel):
         status = jnp.select(
             [
                 ~running,
+                _is_spoilt(job.net._structure, counts),
                 jnp.isnan(lane.holds_until),
                 ~(counts.max(axis=-1) <= MAX_COUNT),
                 lane.steps > self._step_limit,
             ],
-            [paths.status, Status.BAD_PROPENSITY, Status.COUNT_LIMIT, Status.EVENT_LIMIT],
+            [
+                paths.status,
+                Status.BAD_EVENT,
+                Status.BAD_PROPENSITY,
+                Status.COUNT_LIMIT,
+                Status.EVENT_LIMIT,
+            ],
             Status.OK,
         ).astype(jnp.int32)
         arrived = running & (status == Status.OK) & (lane.holds_until > target)
@@ -188,13 +222,15 @@ class JumpKernel(ResumableKernel):
     def _finish(self, job: Job, paths: Paths) -> Paths:
         """Fill the output times that one state spanned, and turn counts into densities."""
         rows = jnp.arange(len(job.ts))
-        source = jax.lax.cummax(jnp.where(paths.ys[..., 0] >= 0, rows, 0), axis=1)
+        source = jax.lax.cummax(jnp.where(jnp.isnan(paths.ys[..., 0]), 0, rows), axis=1)
         counts = jnp.take_along_axis(paths.ys, source[..., None], axis=1)
         ys = counts / jnp.reshape(job.net.size, (-1, 1, 1))
         return paths._replace(ys=jnp.where((rows < paths.reached[:, None])[..., None], ys, np.nan))
 
     def _culprit(self, net: Network, memory: Memory, status: Status) -> str:
         lane = memory.lane
+        if status == Status.BAD_EVENT:
+            return ""
         with np.errstate(all="ignore"):
             rates = np.array(JumpProcess.of(net).propensities(lane.t, lane.counts), float)
         is_bad = status == Status.BAD_PROPENSITY

@@ -22,6 +22,7 @@ from .._errors import require_positive
 from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
 from .._network.network import Network
+from .._network.validation import require_no_events, require_noise
 from .._status import Status
 from .kernel import Job, Kernel, Paths, over_lanes
 from .randomness import Stream, streams
@@ -82,6 +83,10 @@ class CLE(Kernel):
         require_positive("max_steps", self.max_steps, below=1e18)
         if self.dt is not None:
             require_positive("dt", self.dt)
+
+    def _prepare(self, net: Network, ts: Any) -> None:
+        require_noise(net._structure)
+        require_no_events(net._structure, "The Langevin method")
 
     def _plan(self, kinetics: Kinetics, end: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
         horizon, status = (

@@ -10,6 +10,7 @@ from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, suggestion
 from .._network.network import Network
+from .._network.structure import IMPORTED
 
 if TYPE_CHECKING:
     import pandas
@@ -74,6 +75,12 @@ class Run(eqx.Module):
         if name in self.species:
             return self.ys[..., self.species.index(name)]
         readable = self._scope() | self.observed
+        if f"{IMPORTED}{name}" in readable:  # an SBML id that is reserved here
+            name = f"{IMPORTED}{name}"
+        elif (
+            name not in readable and str(name)[1:-1] in self.species and name[0] + name[-1] == "[]"
+        ):
+            name = name[1:-1]  # with no compartment, a density is a concentration
         if name not in readable:
             raise UnknownNameError(f"This run has no '{name}'. {suggestion(name, readable)}")
         return namespace(readable[name]).broadcast_to(readable[name], self.ys.shape[:-1])

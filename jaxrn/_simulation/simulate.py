@@ -171,7 +171,7 @@ def simulate(
     job = Job(net, ts, key_words(key), np.arange(0), kernel._prepare(net, ts))
     result, words = run_ensemble(kernel, job, count, len(net.species), keep, batch_size, progress)
     if not kernel._random:
-        warn_if_negative(result.low if keep == "summary" else result.ys, net.species)
+        warn_if_negative(result.low if keep == "summary" else result.ys, net._structure)
     if keep == "summary":
         sd = np.sqrt(result.squares / max(count - 1, 1))
         events = float(result.events) / count if kernel._counts_events else None

@@ -50,12 +50,12 @@ def _direct_step(step: Step, lane: Lane) -> Lane:
 def _thinned_step(step: Step, lane: Lane) -> Lane:
     """Propose events at a rate that bounds the true one over a window, and keep a fair share."""
     assert lane.window is not None and lane.events is not None
-    end = lane.t + lane.window
+    end, is_clear = step.clear_until(lane, lane.t + lane.window)
     ceiling = sum(
         jnp.maximum(high, 0.0)
         for high in step.process.propensity_bounds((lane.t, end), lane.counts)[1]
     )
-    bounded = ceiling < np.inf
+    bounded = (ceiling < np.inf) & is_clear
     proposed = lane.t + exponential(step.stream.word(2 * lane.steps)) / jnp.abs(ceiling)
     when = jnp.where(bounded, jnp.minimum(proposed, end), lane.t)
     cumulative = list(itertools.accumulate(step.propensities(when, lane.counts)))
@@ -76,6 +76,7 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
         lane.steps + 1,
         lane.events + fires,
         window,
+        lane.truths,
     )
     moved = select(faulty, lane._replace(t=when, holds_until=jnp.asarray(np.nan)), moved)
     return select(when <= step.target, moved, lane._replace(holds_until=when))

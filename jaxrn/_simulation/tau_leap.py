@@ -24,14 +24,15 @@ _CRITICAL_FIRINGS = 10
 
 
 def _orders(structure: Structure) -> Float[np.ndarray, " species"]:
-    """The highest order of any reaction whose rate depends on each species; zero if none does."""
+    """The highest order of any reaction whose rate depends on each species, or else zero."""
     orders = np.zeros(len(structure.species))
     for channel in structure.channels:
         used = {name for name in structure.inputs(channel.law) if name in structure.index}
         order = sum(count for _, count in channel.reactants) * channel.mass_action + 2 * bool(used)
         for name in used.union(name for name, _ in channel.reactants):
             orders[structure.index[name]] = max(orders[structure.index[name]], order, 1)
-    return orders
+    watched = structure.inputs(*(event.condition for event in structure.events))
+    return np.maximum(orders, [name in watched for name in structure.species]) * ~structure.signed
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,11 @@ class TauLeap(JumpKernel):
     def _step(self, step: Step, lane: Lane) -> Lane:
         assert lane.window is not None and lane.events is not None
         changes, counts = jnp.round(step.process.kinetics.stoichiometry()), jnp.stack(lane.counts)
-        stream, room = step.stream.child(lane.steps), jnp.minimum(step.target - lane.t, lane.window)
+        signed, stream = step.process.kinetics.written.signed, step.stream.child(lane.steps)
+        stop = step.clear_until(lane, step.target)[0]
+        room = jnp.minimum(stop - lane.t, lane.window)
         rates = jnp.asarray(stack(step.propensities(lane.t + room / 2, lane.counts)))
-        critical = jnp.any(counts[:, None] + _CRITICAL_FIRINGS * changes < 0, axis=0)
+        critical = jnp.any(jnp.abs(counts)[:, None] + _CRITICAL_FIRINGS * changes < 0, axis=0)
         leap = self._longest_leap(step, changes, counts, jnp.where(critical, 0.0, rates))
         exact = leap * jnp.sum(rates) < 2  # a leap would gain nothing
         critical, room = critical | exact, jnp.where(exact, room, jnp.minimum(room, leap))
@@ -97,7 +100,8 @@ class TauLeap(JumpKernel):
         span = jnp.minimum(room, wait)
         chosen = jnp.sum(cumulative <= uniform(stream.word(-2)) * cumulative[-1])
         halfway = jnp.maximum(
-            counts + matmul(changes, jnp.where(critical, 0.0, rates)) * span / 2, 0.0
+            counts + matmul(changes, jnp.where(critical, 0.0, rates)) * span / 2,
+            np.where(signed, -np.inf, 0.0),
         )
         central = stack(step.propensities(lane.t + span / 2, list(halfway)))
         # A law that is valid at whole counts may not be between them.
@@ -105,18 +109,19 @@ class TauLeap(JumpKernel):
         firings = poisson(stream, means) + ((wait < room) & (jnp.arange(len(rates)) == chosen))
         after = counts + matmul(changes, firings)
 
-        steady = self._is_steady(step, lane, room)
-        t = jnp.where(span >= step.target - lane.t, step.target, lane.t + span)
+        steady = self._is_steady(step, lane, room) & step.clear_until(lane, lane.t + room)[1]
+        t = jnp.where(span >= stop - lane.t, stop, lane.t + span)
         taken = Lane(
             t,
             t,
             list(after),
             lane.steps + 1,
             lane.events + jnp.sum(firings).astype(int),
-            2 * jnp.maximum(room, jnp.where(t == step.target, lane.window / 2, 0)),
+            2 * jnp.maximum(room, jnp.where(t == stop, lane.window / 2, 0)),
+            lane.truths,
         )
         moved = select(
-            steady & ~jnp.any(after < 0),
+            steady & ~jnp.any((after < 0) & ~signed),
             taken,
             lane._replace(steps=lane.steps + 1, window=room / 2),
         )

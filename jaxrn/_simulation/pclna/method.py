@@ -17,6 +17,7 @@ from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from ..._network.network import Network, checked, per_path_names
 from ..._network.structure import SIZE, START_TIME
+from ..._network.validation import require_noise
 from ..._status import Status
 from ..kernel import Job, Kernel, Paths, over_lanes
 from ..randomness import Stream, streams
@@ -114,6 +115,7 @@ class PCLNA(Kernel):
 
     def _prepare(self, net: Network, ts: Any) -> Tables:
         require_autonomous(net, "The phase-corrected LNA")
+        require_noise(net._structure)
         kinetics, known, swept = Kinetics.of(net), concrete(net), per_path_names(net)
         in_totals = np.array(net.species)[reduction(net._structure).laws.any(axis=0)]
         shared = net._structure.with_sources({SIZE, START_TIME, *in_totals, *kinetics.constants})

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._analysis.cycles import from_state
 from ..._arrays import map_batch, matmul
-from ..._dynamics.lna import MomentEquations, feasible
+from ..._dynamics.lna import MomentEquations, carried, feasible
 from ..._dynamics.rate_equations import solve_rate_equations
 from ..._dynamics.settings import ODE
 from ..._dynamics.tangents import push
-from ..._dynamics.transitions import carried, square_root
+from ..._dynamics.transitions import square_root
 from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from .locators import Nearest, Tree

@@ -1,0 +1,1 @@
+"""SBML and Antimony, through the optional python-libsbml and antimony packages."""

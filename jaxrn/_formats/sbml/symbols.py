@@ -1,0 +1,106 @@
+"""What each id of an SBML model is called here, and what it means in the model's mathematics."""
+
+import collections
+from typing import Any
+from xml.etree import ElementTree
+
+from ..._errors import JaxrnError, listing, warn
+from ..._network.expression import TIME, Call, Expression, Name, call, rewrite
+from ..._network.objects import checked_name
+from ..._network.structure import IMPORTED, SIZE, START_TIME
+from .documents import NAMESPACE
+from .mathml import Translator
+
+_RESERVED = (TIME, START_TIME, SIZE, "and", "or", "inf")
+_ELAPSED = call("-", Name(TIME), Name(START_TIME))
+
+
+def references(reaction: Any) -> list[Any]:
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+def _own_text(model: Any) -> str | None:
+    """The priors and observations that an export of ours keeps in its annotation."""
+    if NAMESPACE not in (annotation := model.getAnnotationString()):
+        return None
+    try:
+        found = ElementTree.fromstring(annotation).find(f"{{{NAMESPACE}}}model")
+    except ElementTree.ParseError:
+        raise JaxrnError("Its annotation from jaxrn is damaged.") from None
+    return None if found is None else found.text or ""
+
+
+class Symbols:
+    """A species' name stands for its amount, and its name in brackets for its concentration."""
+
+    def __init__(self, model: Any) -> None:
+        self.own_text = _own_text(model)
+        self._model, self._is_own = model, self.own_text is not None
+        reactions = list(model.getListOfReactions())
+        elements = [
+            *model.getListOfCompartments(),
+            *model.getListOfSpecies(),
+            *model.getListOfParameters(),
+            *reactions,
+            *(r for reaction in reactions for r in references(reaction) if r.isSetId()),
+        ]
+        ids = collections.Counter(element.getId() for element in elements)
+        if repeated := [name for name, count in ids.items() if count > 1]:
+            raise JaxrnError(f"These ids are used twice: {listing(repeated)}.")
+        self._taken = set(ids)
+        self.names = {element.getId(): self._name(element) for element in elements}
+        self.meanings: dict[str, Expression] = {id: Name(name) for id, name in self.names.items()}
+        for species in model.getListOfSpecies():
+            if self.volume(species.getId()):
+                self.meanings[species.getId()] = Name(f"[{self.names[species.getId()]}]")
+        self._translate = Translator(model, _ELAPSED if self._is_own else Name(TIME))
+
+    def _name(self, element: Any) -> str:
+        id = checked_name(element.getId())
+        if self._is_own and element.getMetaId() == f"renamed_{id}":
+            return checked_name(element.getName())
+        if id in _RESERVED and not (self._is_own and id in (SIZE, START_TIME)):
+            name = self.fresh(IMPORTED + id)
+            warn(f"The id '{id}' is reserved, so it is called '{name}' here.")
+            return name
+        return id
+
+    def fresh(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def name(self, id: str) -> str:
+        if id not in self.names:
+            raise JaxrnError(f"The id '{id}' is used but not defined.")
+        return self.names[id]
+
+    def compartment(self, species: Any) -> Expression | None:
+        """The size of a species' compartment, or None for a point."""
+        name = self.name(species.getCompartment())
+        compartment = self._model.getCompartment(species.getCompartment())
+        return (
+            None
+            if compartment is None or compartment.getSpatialDimensionsAsDouble() == 0
+            else Name(name)
+        )
+
+    def volume(self, id: str) -> Expression | None:
+        """What to multiply the mathematical value of an id by, to get the value that we keep."""
+        species = self._model.getSpecies(id)
+        return (
+            None
+            if species is None or species.getHasOnlySubstanceUnits()
+            else self.compartment(species)
+        )
+
+    def math(self, math: Any, local: dict[str, Expression] | None = None) -> Expression:
+        expression = self._translate(math, collections.ChainMap(local or {}, self.meanings))
+        shifted = Call("+", (_ELAPSED, Name(START_TIME)))
+        return rewrite(expression, lambda node: Name(TIME) if node == shifted else None)
+
+    def kept(self, id: str, math: Any) -> Expression:
+        """The value to keep for an id that is set to `math`."""
+        volume = self.volume(id)
+        return call("*", self.math(math), volume) if volume else self.math(math)

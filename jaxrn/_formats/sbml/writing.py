@@ -1,0 +1,240 @@
+"""A network as SBML Level 3 Version 2. Each density is an amount in a compartment of size 1."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from ..._errors import UnsupportedError
+from ..._network.events import Events
+from ..._network.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
+from ..._network.kinetics import Kinetics
+from ..._network.network import Network
+from ..._network.printing import inference_lines, operation_name, rate_expression
+from ..._network.statements import NET, RULE, Channel, Event
+from ..._network.structure import START_TIME
+from .documents import NAMESPACE
+from .mathml import RELATIONS, SAME
+from .reading import MASS_ACTION
+
+_CLOCK = "SBML time"
+_TAGS = {
+    **{operation: kind.rpartition("_")[2].lower() for kind, operation in SAME.items()},
+    **{symbol: kind.lower() for kind, symbol in RELATIONS.items()},
+    **{"+": "plus", "*": "times", "-": "minus", "neg": "minus", "sqrt": "root", "log10": "log"},
+    **{name: name for name in ("and", "or", "min", "max")},
+}
+_SPELT_OUT: dict[str, Callable[..., Expression]] = {
+    "expm1": lambda x: call("-", call("exp", x), ONE),
+    "log1p": lambda x: call("log", call("+", ONE, x)),
+    "log2": lambda x: call("log", x, Number(2.0)),
+    "mod": lambda a, b: call("-", a, call("*", b, call("floor", call("/", a, b)))),
+    "sign": lambda x: call(
+        "piecewise", ONE, call(">", x, ZERO), Number(-1.0), call("<", x, ZERO), ZERO
+    ),
+}
+
+
+def _add(parent: Element, tag: str, **attributes: object) -> Element:
+    spelt = {
+        k: str(v).lower() if isinstance(v, bool) else str(v)
+        for k, v in attributes.items()
+        if v is not None
+    }
+    return SubElement(parent, tag, spelt)
+
+
+def _number(value: Any) -> str:
+    return repr(float(value)).replace("inf", "INF")
+
+
+def _write(parent: Element, node: Expression, ids: Mapping[str, str]) -> None:
+    if isinstance(node, Number):
+        if np.isfinite(node.value):
+            _add(parent, "cn").text = np.format_float_positional(node.value, trim="-")
+        elif node.value < 0:
+            _write(parent, Call("neg", (Number(np.inf),)), ids)
+        else:
+            _add(parent, "infinity" if node.value > 0 else "notanumber")
+    elif isinstance(node, Name) and node.name == _CLOCK:
+        url = "http://www.sbml.org/sbml/symbols/time"
+        _add(parent, "csymbol", encoding="text", definitionURL=url).text = "time"
+    elif isinstance(node, Name):
+        _add(parent, "ci").text = ids[node.name]
+    elif node.operation in _SPELT_OUT:
+        _write(parent, _SPELT_OUT[str(node.operation)](*node.arguments), ids)
+    elif node.operation == "log" and len(node.arguments) == 2:
+        _write(parent, call("/", *(call("log", x) for x in node.arguments)), ids)
+    elif node.operation == "piecewise":
+        cases = _add(parent, "piecewise")
+        for i in range(0, len(node.arguments), 2):
+            case = _add(cases, "piece" if i + 1 < len(node.arguments) else "otherwise")
+            for part in node.arguments[i : i + 2]:
+                _write(case, part, ids)
+    elif node.operation in _TAGS:
+        _add(applied := _add(parent, "apply"), _TAGS[str(node.operation)])
+        for argument in node.arguments:
+            _write(applied, argument, ids)
+    else:
+        raise UnsupportedError(
+            f"SBML has no function '{operation_name(node)}'. Write it another way."
+        )
+
+
+class _Writer:
+    def __init__(self, net: Network) -> None:
+        self.net, self.structure = net, net._structure
+        names = [*self.structure.settable, *(let.name for let in self.structure.lets)]
+        self.taken = set(names)
+        self.ids = {n: n if n.isascii() and n.isidentifier() else self._fresh(n) for n in names}
+        is_shifted = START_TIME not in self.structure.leaves or net.t0 != 0
+        self.time = call("+", Name(_CLOCK), Name(START_TIME)) if is_shifted else Name(_CLOCK)
+        self.lists: dict[str, Element] = {}
+
+    def _fresh(self, name: str) -> str:
+        id = re.sub(r"[^A-Za-z0-9_]", "_", name)
+        while id in self.taken:
+            id += "_"
+        self.taken.add(id)
+        return id
+
+    def _listed(self, group: str, tag: str, **attributes: object) -> Element:
+        return _add(self.lists.setdefault(group, Element(f"listOf{group}")), tag, **attributes)
+
+    def _math(self, parent: Element, expression: Expression) -> None:
+        math = _add(parent, "math", xmlns="http://www.w3.org/1998/Math/MathML")
+        _write(math, substitute(expression, {TIME: self.time}), self.ids)
+
+    def _named(self, name: str, id: str) -> dict[str, str]:
+        return {"id": id} if id == name else {"id": id, "name": name, "metaid": f"renamed_{id}"}
+
+    def _values(self) -> None:
+        structure, values = self.structure, self.net._values
+        container = self._fresh("compartment")
+        self._listed(
+            "Compartments", "compartment", id=container, size=1, spatialDimensions=3, constant=True
+        )
+        for name in structure.settable:
+            named, value = self._named(name, self.ids[name]), _number(values[name])
+            if name in structure.index and name in structure.amounts:
+                self._listed(
+                    "Species",
+                    "species",
+                    **named,
+                    compartment=container,
+                    initialAmount=value,
+                    hasOnlySubstanceUnits=True,
+                    boundaryCondition=False,
+                    constant=False,
+                )
+            else:
+                self._listed(
+                    "Parameters",
+                    "parameter",
+                    **named,
+                    value=value,
+                    constant=name not in structure.index,
+                )
+        for derived in structure.derived:
+            self._math(
+                self._listed(
+                    "InitialAssignments", "initialAssignment", symbol=self.ids[derived.name]
+                ),
+                derived.expression,
+            )
+        for let in structure.lets:
+            self._listed(
+                "Parameters",
+                "parameter",
+                **self._named(let.name, self.ids[let.name]),
+                constant=False,
+            )
+            self._math(
+                self._listed("Rules", "assignmentRule", variable=self.ids[let.name]), let.expression
+            )
+
+    def _reaction(self, number: int, channel: Channel) -> None:
+        if channel.kind == RULE:
+            return self._math(
+                self._listed("Rules", "rateRule", variable=self.ids[channel.products[0][0]]),
+                channel.law,
+            )
+        id = self._fresh(channel.name or f"reaction{number}")
+        named = {"name": channel.name} | self._named(channel.name or id, id)
+        reaction = self._listed("Reactions", "reaction", **named, reversible=channel.kind == NET)
+        reactants = [(species, Number(count)) for species, count in channel.reactants]
+        for group, terms in (("Reactants", reactants), ("Products", channel.products)):
+            side = _add(reaction, f"listOf{group}") if terms else reaction
+            for species, count in terms:
+                reference = _add(
+                    side,
+                    "speciesReference",
+                    species=self.ids[species],
+                    constant=isinstance(count, Number),
+                )
+                if isinstance(count, Number):
+                    reference.set("stoichiometry", _number(count.value))
+                else:
+                    reference.set("id", own := self._fresh(f"{id}_{species}"))
+                    self._math(self._listed("Rules", "assignmentRule", variable=own), count)
+        law, listed = (
+            rate_expression(channel),
+            {name for name, _ in (*reactants, *channel.products)},
+        )
+        used = self.structure.inputs(law) & self.structure.amounts
+        if modifiers := [name for name in self.structure.species if name in used - listed]:
+            holder = _add(reaction, "listOfModifiers")
+            for name in modifiers:
+                _add(holder, "modifierSpeciesReference", species=self.ids[name])
+        term = f"SBO:{MASS_ACTION:07d}" if channel.mass_action else None
+        return self._math(_add(reaction, "kineticLaw", sboTerm=term), law)
+
+    def _event(self, number: int, event: Event, was_true: bool) -> None:
+        early = any(assignment.early for assignment in event.assignments)
+        element = self._listed(
+            "Events", "event", metaid=f"as_written_{number}", useValuesFromTriggerTime=early
+        )
+        self._math(
+            _add(element, "trigger", initialValue=was_true, persistent=True), event.condition
+        )
+        holder = _add(element, "listOfEventAssignments")
+        for target, value, _ in event.assignments:
+            self._math(_add(holder, "eventAssignment", variable=self.ids[target]), value)
+
+    def model(self) -> Element:
+        structure = self.structure
+        self._values()
+        for number, channel in enumerate(structure.channels, start=1):
+            self._reaction(number, channel)
+        if structure.events:
+            kinetics = Kinetics.of(self.net)
+            before = Events.of(kinetics).first_truths(kinetics.start)
+            for number, event in enumerate(structure.events):
+                self._event(number + 1, event, bool(before[number]))
+        model = Element("model")
+        _add(_add(model, "annotation"), "model", xmlns=NAMESPACE).text = "\n".join(
+            inference_lines(structure)
+        )
+        order = (
+            "Compartments",
+            "Species",
+            "Parameters",
+            "InitialAssignments",
+            "Rules",
+            "Reactions",
+            "Events",
+        )
+        model.extend(self.lists[group] for group in order if group in self.lists)
+        return model
+
+
+def sbml_text(net: Network) -> str:
+    root = Element(
+        "sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level="3", version="2"
+    )
+    root.append(_Writer(net).model())
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
