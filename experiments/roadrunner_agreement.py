@@ -11,7 +11,8 @@ from common import options, show
 
 import jaxrn
 
-DURATIONS = {"nfkb": 20_000, "BIOMD0000000010": 5000, "BIOMD0000000012": 1000}
+# The toggle starts on its separatrix, which rounding error leaves in the long run.
+DURATIONS = {"toggle_switch": 10, "nfkb": 20_000, "BIOMD0000000010": 5000, "BIOMD0000000012": 1000}
 
 
 def difference(name, net, sbml):

@@ -123,15 +123,10 @@ class _Reader:
             return self.symbols.math(reference.getStoichiometryMath().getMath())
         if reference.isSetId():
             name = self.symbols.name(reference.getId())
-            if self.symbols.own_text is not None and name in self.lets:
-                del self.starts[name]
-                return self.lets.pop(name)
-            if self.model.getInitialAssignment(reference.getId()) or name in {
-                *self.lets,
-                *self.slopes,
-                *self.changed,
-            }:
+            if name in {*self.lets, *self.slopes, *self.changed}:
                 return Name(name)
+            if self.model.getInitialAssignment(reference.getId()):
+                return Name(name) if self.symbols.own_text is None else self.starts.pop(name)
             self.lets[name] = self.starts[name]  # readable, but not a parameter to replace
         return Number(1.0 if np.isnan(value := reference.getStoichiometry()) else value)
 

@@ -13,6 +13,7 @@ from ..._network.events import Events
 from ..._network.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
 from ..._network.kinetics import Kinetics
 from ..._network.network import Network
+from ..._network.operations import evaluate
 from ..._network.printing import inference_lines, operation_name, rate_expression
 from ..._network.statements import NET, RULE, Channel, Event
 from ..._network.structure import START_TIME
@@ -166,20 +167,23 @@ class _Writer:
         named = {"name": channel.name} | self._named(channel.name or id, id)
         reaction = self._listed("Reactions", "reaction", **named, reversible=channel.kind == NET)
         reactants = [(species, Number(count)) for species, count in channel.reactants]
+        start = self.structure.scope(self.net._values, self.net.t0, self.net.initial.values())
         for group, terms in (("Reactants", reactants), ("Products", channel.products)):
             side = _add(reaction, f"listOf{group}") if terms else reaction
             for species, count in terms:
+                value = _number(evaluate(count, start))
                 reference = _add(
                     side,
                     "speciesReference",
                     species=self.ids[species],
-                    constant=isinstance(count, Number),
+                    stoichiometry=value,
+                    constant=True,
                 )
-                if isinstance(count, Number):
-                    reference.set("stoichiometry", _number(count.value))
-                else:
+                if not isinstance(count, Number):
                     reference.set("id", own := self._fresh(f"{id}_{species}"))
-                    self._math(self._listed("Rules", "assignmentRule", variable=own), count)
+                    self._math(
+                        self._listed("InitialAssignments", "initialAssignment", symbol=own), count
+                    )
         law, listed = (
             rate_expression(channel),
             {name for name, _ in (*reactants, *channel.products)},
