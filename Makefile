@@ -5,7 +5,7 @@ VENV ?= .venv-$(VERSION)
 BIN := $(VENV)/bin
 PYTEST_ARGS ?=
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/jaxrn demo $(ARGS)
@@ -17,6 +17,13 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --quiet
+
+notebooks: $(VENV)/installed-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
 
 $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxrn needs Python 3.11 or later: set PYTHON=')"

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 HERE = Path(__file__).parent
-OUTPUT = Path(os.environ.get("JAXRN_EXPERIMENT_OUTPUT", HERE / "output"))
+OUTPUT = HERE / "output"
 os.environ.setdefault("MPLBACKEND", "agg")
 
 
@@ -50,14 +50,14 @@ def compile_and_run(function, repeats=5):
 
 
 def process(*arguments, **environment):
-    """Run Python with no JAX settings inherited. Returns seconds, peak megabytes and stdout."""
+    """Run Python with no JAX settings or compiled code. Returns seconds, peak MB and stdout."""
     clean = {
         name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))
     }
     began = time.perf_counter()
     child = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env=clean | environment,
+        env=clean | {"JAX_ENABLE_COMPILATION_CACHE": "0"} | environment,
         stdout=subprocess.PIPE,
         text=True,
     )

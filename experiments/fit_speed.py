@@ -3,6 +3,8 @@
 Times are of the whole process, imports and compilation included. Ours also saves and plots.
 """
 
+import tempfile
+
 import numpy as np
 from common import HERE, OUTPUT, options, process, show
 
@@ -37,25 +39,19 @@ def row(program, seed, seconds, megabytes, samples):
 
 given = options(__doc__, seeds={"type": int, "default": 5}, baselines={"type": int, "default": 2})
 draws = 20 if given.quick else 1000
-rows = []
-for seed in range(1 if given.quick else given.seeds):
-    demo = [
-        "-m",
-        "jaxrn",
-        "demo",
-        "--seed",
-        seed,
-        "--out",
-        OUTPUT,
-        "--warmup",
-        draws,
-        "--draws",
-        draws,
-    ]
-    seconds, megabytes, _ = process(*demo)
-    rows.append(
-        row("jaxrn", seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
-    )
+
+
+def demo(label, seed, **environment):
+    command = f"-m jaxrn demo --seed {seed} --warmup {draws} --draws {draws} --out".split()
+    seconds, megabytes, _ = process(*command, OUTPUT, **environment)
+    return row(label, seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
+
+
+rows = [demo("jaxrn", seed) for seed in range(1 if given.quick else given.seeds)]
+if not given.quick:
+    with tempfile.TemporaryDirectory() as home:
+        cached = {"JAX_ENABLE_COMPILATION_CACHE": "1", "XDG_CACHE_HOME": home}
+        rows.append([demo("jaxrn, run again", seed, **cached) for seed in (0, 1)][1])
 for seed in range(1 if given.quick else given.baselines):
     seconds, megabytes, _ = process(
         HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws

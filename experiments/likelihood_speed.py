@@ -1,6 +1,4 @@
-"""One LNA gradient beside a filter that calls diffeqsolve per interval, and how both
-likelihoods scale.
-"""
+"""One LNA gradient beside a filter that calls diffeqsolve per interval, and how costs scale."""
 
 import diffrax
 import jax

@@ -67,7 +67,7 @@ def per_path(net, ts, method, paths):
     return min(timed(run)[0] for _ in range(1 if method == "ssa" else 3)) / paths
 
 
-def speed(cases, paths):
+def brusselator_speed(cases, paths):
     (net, ts, _), rows = cases["brusselator 2.3"], []
     first_use = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))[0]
     for size, longer in ((1e3, 1), (1e6, 1), (1e9, 1), (1e3, 10)):
@@ -83,6 +83,10 @@ def speed(cases, paths):
         rows[0]["× rebop"] = (
             rivals.run("rebop", net, ts[-1], 128)[1] / 128 / (1e-6 * rows[0]["µs a path"])
         )
+    return rows
+
+
+def nfkb_speed(cases, paths):
     net, ts, _ = cases["nfkb 10"]
     first_use = timed(lambda: jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False))[0]
     # Turn and turn about. The exact runs are a fiftieth as long, and are scaled up by their events.
@@ -95,7 +99,6 @@ def speed(cases, paths):
     )
     ratio = ssa * events[0] / events[1] / ours
     return [
-        *rows,
         {
             "model": "NF-κB, TNF = 10",
             "µs a path": 1e6 * ours,
@@ -113,9 +116,9 @@ if __name__ == "__main__":
         speed={"action": "store_true", "help": "measure speed instead"},
     )
     cases, paths = settings(), 20 if given.quick else 10_000
-    only = ["schlogl"] if given.quick else given.only or [""]
+    only = ["brusselator 2.3"] if given.quick else given.only or [""]
     if given.speed:
-        show(speed(cases, paths))
+        show(brusselator_speed(cases, paths) + ([] if given.quick else nfkb_speed(cases, paths)))
     else:
         show(
             [

@@ -1,6 +1,4 @@
-"""The twelve settings of Truman-Williams and Minas's paper, and four models outside the
-catalogue.
-"""
+"""The twelve settings of Truman-Williams and Minas's paper, and four other models."""
 
 import numpy as np
 

@@ -36,7 +36,7 @@ def difference(name, net, sbml):
 
 given = options(__doc__, files={"type": Path, "nargs": "*", "default": []})
 if not importlib.util.find_spec("roadrunner"):
-    raise SystemExit(0 if given.quick else 'This needs pip install ".[bench]".')
+    raise SystemExit('This needs pip install ".[bench]".')
 catalogue = {
     name: getattr(jaxrn.models, name)()
     for name in jaxrn.models.__all__[: 1 if given.quick else None]

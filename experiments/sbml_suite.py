@@ -24,7 +24,9 @@ def read(case):
     lines = (case / f"{case.name}-settings.txt").read_text().splitlines()
     settings = {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
     net = jaxrn.load(max(case.glob(f"{case.name}-sbml-*.xml")))
-    expected = pd.read_csv(case / f"{case.name}-results.csv", skipinitialspace=True)
+    # The first column is the clock, whose heading a variable may share.
+    table = pd.read_csv(case / f"{case.name}-results.csv", header=None, dtype=str).iloc[:, 1:]
+    expected = table[1:].set_axis(table.iloc[0].str.strip(), axis=1).astype(float)
     start, steps = float(settings["start"]), int(settings["steps"])
     ts = start + float(settings["duration"]) * np.arange(steps + 1) / steps
     listed = lambda key: re.findall(r"[^,\s]+", settings[key])
@@ -32,7 +34,7 @@ def read(case):
         name: f"[{name}]" if name in listed("concentration") else name
         for name in listed("variables")
     }
-    return net, ts, keys, expected.rename(columns=str.strip), settings
+    return net, ts, keys, expected.reset_index(drop=True), settings
 
 
 def semantic(case):
@@ -40,7 +42,7 @@ def semantic(case):
     run = jaxrn.simulate(net, ts)
     for name, key in keys.items():
         wanted, tolerances = (
-            expected[name].astype(float),
+            expected[name],
             (settings["relative"], settings["absolute"]),
         )
         close = np.isclose(run[key], wanted, *map(float, tolerances), equal_nan=True)

@@ -88,9 +88,7 @@ def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
 
 
 def under_transformation() -> bool:
-    """Whether `jit` or a loop is tracing, in which case even concrete inputs give traced
-    results.
-    """
+    """Whether `jit` or a loop is tracing, so that even concrete inputs give traced results."""
     return is_traced(jax.device_put(np.zeros(())))
 
 

@@ -11,12 +11,7 @@ def progress_bar(total: int, label: str, unit: str, shown: bool) -> Any:
         from tqdm.auto import tqdm
 
     interval = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 2.0
+    hidden = {} if shown else {"disable": True}  # left out otherwise, so TQDM_DISABLE=1 works
     return tqdm(
-        total=total,
-        desc=label,
-        unit=unit,
-        disable=not shown,
-        delay=1,
-        leave=False,
-        mininterval=interval,
+        total=total, desc=label, unit=unit, delay=1, leave=False, mininterval=interval, **hidden
     )

@@ -7,6 +7,7 @@ has not started when the user's own configuration runs. `JAXRN_CONFIGURE=0` turn
 import functools
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from ._errors import JaxrnError
 # Without this, XLA's CPU runtime dispatches each operation of a loop body separately.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+_CACHE_BYTES = 500_000_000
 
 
 def _switched_off() -> bool:
@@ -34,6 +36,25 @@ def configure() -> None:
         ours = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=100000000"
         joined = flags.replace(_EXTRA_OPTIONS, ours + ",", 1)
         os.environ["XLA_FLAGS"] = joined if _EXTRA_OPTIONS in flags else f"{flags} {ours}".strip()
+
+
+def keep_compiled_code() -> None:
+    """Let a command reuse the code that earlier ones compiled, unless the user set a cache."""
+    if _switched_off() or "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("jaxrn", appauthor=False)
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run as code
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+        # An entry that cannot be read or written is only compiled again.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def require_float64() -> None:

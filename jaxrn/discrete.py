@@ -271,9 +271,7 @@ def _queue(arrival: Array, service: Array, length: Array, u: Array) -> Array:
 
 
 def queue(arrival: float = 0.4, service: float = 0.5, start: int = 0) -> Map:
-    """In each step one customer may arrive, and then one may be served, with these
-    probabilities.
-    """
+    """In each step one customer may arrive, and then one may be served, with these chances."""
     require_count("start", start, 0)
     return Map(
         Partial(_queue, _within("arrival", arrival, 0, 1), _within("service", service, 0, 1)),

@@ -223,9 +223,7 @@ def _growth(net: Network, state: Any) -> Any:
 
 
 def growth_intensity(net: Network, state: Any) -> Float[Any, "..."]:
-    """The mean net payoff per unit of total density: growth with the background rates taken
-    away.
-    """
+    """The mean net payoff per unit of total density: growth without the background rates."""
     state = as_state(checked(net), state, "state")
     return _growth(net.replace(dict.fromkeys(_BACKGROUND, 0)), state) / state.sum(axis=-1) ** 2
 

@@ -120,9 +120,7 @@ def _first_return(
 def _refined(
     kinetics: Kinetics, unknowns: np.ndarray, plane: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Newton's method on the return map: the state and period, the Jacobian, and the
-    multipliers.
-    """
+    """Newton's method on the return map: the state and period, Jacobian and multipliers."""
     (free, link, _), guess = reduction(kinetics.written), unknowns
     for _ in range(20):
         jacobian, mismatch = map(np.asarray, _shot(kinetics, unknowns, plane))

@@ -104,9 +104,7 @@ def settle(kinetics: Kinetics, guesses: Float[Any, "start species"]) -> Roots:
 def scattered(
     start: Float[Any, " species"], count: int, xp: Any = np
 ) -> Float[Any, "start species"]:
-    """The start twice, then points near it, then points on every scale, some with species
-    absent.
-    """
+    """The start twice, then points near it, then points on every scale, some lacking species."""
     rng, shape = np.random.default_rng(0), (count, len(start))
     near = (np.arange(count) < max(count // 2, 16))[:, None]
     factors = 10 ** (rng.uniform(-1.5, 1.5, shape) + ~near * rng.uniform(-10, 10, (count, 1)))

@@ -60,9 +60,7 @@ def _lyapunov(
     diffusion: Float[Array, "free free"],
     link: Float[Any, "species free"],
 ) -> Float[Array, "species species"]:
-    """Solves JV + VJᵀ + D = 0 by the matrix sign function, whose Newton steps JAX can
-    differentiate.
-    """
+    """Solves JV + VJᵀ + D = 0 by the matrix sign function, which JAX can differentiate."""
 
     def improve(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         a, q = pair

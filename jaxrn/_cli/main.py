@@ -10,6 +10,7 @@ import click
 
 from .. import __version__
 from .._errors import JaxrnError
+from .._runtime import keep_compiled_code
 
 _COUNT = click.IntRange(min=1)
 
@@ -63,6 +64,7 @@ def jaxrn() -> None:
 
     MODEL is a file, or a catalogue name such as brusselator.
     """
+    keep_compiled_code()
 
 
 @jaxrn.command()

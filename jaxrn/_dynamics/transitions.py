@@ -84,9 +84,7 @@ def transitions(
 
 
 def square_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Cholesky's factor, with a zero column wherever no variance is left, so `cov` may be
-    singular.
-    """
+    """Cholesky's factor, with a zero column where no variance is left: `cov` may be singular."""
     rows = jnp.arange(len(cov))
 
     def column(rest: Array, k: Array) -> tuple[Array, Array]:

@@ -1,1 +1,1 @@
-"""Files in and out: model files, data tables and saved results."""
+"""Users' files: models, SBML and tables."""

@@ -193,8 +193,11 @@ def _advance(kinetics: Kinetics, lookup: _Lookup, cells: Array, belief: _Belief)
     def step(carry: tuple[Array, _Belief]) -> tuple[Array, _Belief]:
         left, belief = carry
         haste = jnp.maximum(belief.strain * (even / _BEND) ** 2, 1.0)
-        length = jnp.minimum(left, jnp.maximum(even * jax.lax.rsqrt(haste), _SHORTEST_STEP))
-        return left - length, _step(kinetics, lookup, length, belief)
+        planned = jnp.maximum(even * jax.lax.rsqrt(haste), _SHORTEST_STEP)
+        after = _step(kinetics, lookup, length := jnp.minimum(left, planned), belief)
+        # A last step that shrinks to nothing must leave the strain as it was.
+        strain = belief.strain + length / planned * (after.strain - belief.strain)
+        return left - length, after._replace(strain=strain)
 
     first = cells, belief._replace(phase=phase, strain=strain)
     return jax.lax.while_loop(lambda carry: carry[0] > 1e-9, step, first)[1]

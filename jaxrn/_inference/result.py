@@ -185,10 +185,8 @@ class Fit:
         return plot_fit(self, experiment)
 
     def save(self, path: PathLike) -> None:
-        """Write the posterior, the model and the data to one NetCDF file, for `load_fit` or
-        ArviZ.
-        """
-        from .._formats.saved_fits import save_fit
+        """Write the posterior, the model and the data to NetCDF, for `load_fit` or ArviZ."""
+        from .._storage.saved_fits import save_fit
 
         save_fit(self, path)
 

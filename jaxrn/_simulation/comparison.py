@@ -40,9 +40,7 @@ class Comparison:
 
     @property
     def noise(self) -> float:
-        """A level that the largest distance between two exact ensembles stays under, 19 times
-        in 20.
-        """
+        """The largest distance between two exact ensembles is under this, 19 times in 20."""
         spread = 1 / len(self.approximate.ys) + 1 / len(self.exact.ys)
         return float(np.sqrt(0.5 * spread * np.log(2 * self.distances.size / 0.05)))
 

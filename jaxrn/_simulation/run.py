@@ -113,9 +113,7 @@ class Run(eqx.Module):
         return xarray.Dataset(variables, coords=axes, attrs={"method": self.method} | seed)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each time of each path, with columns `path` (for an ensemble) and `time`
-        first.
-        """
+        """A row for each time of each path, led by `path` (in an ensemble) and `time`."""
         return self.to_xarray().to_dataframe().reset_index()
 
     def spectrum(self, segments: int = 1) -> Spectrum:
@@ -128,7 +126,7 @@ class Run(eqx.Module):
 
     def save(self, path: "PathLike") -> None:
         """Write the paths and the model to one NetCDF file, for `load_run` or xarray."""
-        from .._formats.saved_runs import save_run
+        from .._storage.saved_runs import save_run
 
         save_run(self, path)
 

@@ -35,7 +35,7 @@ def python(*arguments, **environment):
 
 @pytest.mark.core
 def test_the_demo_reproduces_the_reference_posterior(tmp_path):
-    done = python("-m", "jaxrn", "demo", "--out", tmp_path)
+    done = python("-m", "jaxrn", "demo", "--out", tmp_path, JAX_ENABLE_COMPILATION_CACHE="0")
     assert "sigma_hare" in done.stdout and "Warning" not in done.stderr
     assert sorted(file.name for file in tmp_path.iterdir()) == [
         "fit.png",
@@ -76,6 +76,8 @@ def test_simulate_with_settings_and_extra_statements(tmp_path, capsys):
         ("simulate sir --until 1 --plot x.doc", "image format"),
         ("simulate sir", "--until"),
         ("fit sir missing.csv", "no file"),
+        ("demo --likelihood particle --method map", "no gradient"),
+        ("sensitivity sir --until 1 --param bta", "Did you mean 'beta'"),
         ("demo --likelihood lan", "Did you mean 'lna'"),
     ],
 )
@@ -119,3 +121,24 @@ def test_ensembles_from_the_command_line(tmp_path, capsys):
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"], run.ys.mean(axis=0).ravel()
     )
+
+
+@pytest.mark.core
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved as Linux does it")
+def test_a_second_run_reuses_compiled_code_and_survives_its_damage(tmp_path):
+    command = ["-m", "jaxrn", "simulate", "sir", "--until", "5", "--points", "3"]
+    run = lambda **more: python(*command, XDG_CACHE_HOME=str(tmp_path), **more)
+    first, second = run(), run(JAX_LOG_COMPILES="1")
+    assert "compilation cache hit" in second.stderr
+    for entry in (tmp_path / "jaxrn").glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    third = run()
+    assert first.stdout == second.stdout == third.stdout and first.stderr == third.stderr == ""
+
+
+def test_sensitivity_from_the_command_line(tmp_path, capsys):
+    (tmp_path / "m.rn").write_text("0 -> X @ a; X -> 0 @ b^2; a = 12; b = 2")
+    main(f"sensitivity {tmp_path}/m.rn --param a --param b --out {tmp_path}/s.csv".split())
+    table = pd.read_csv(tmp_path / "s.csv", index_col="input")
+    assert list(table.index) == ["b", "a"] and "equilibrium" in capsys.readouterr().out
+    np.testing.assert_allclose(table[["absolute", "relative"]], [[-3, -2], [0.25, 1]])

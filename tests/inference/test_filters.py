@@ -79,7 +79,8 @@ def test_the_phase_corrected_filter_follows_the_lna_and_has_its_own_gradient():
     )
     value, slope = both(1.0)
     assert value == pytest.approx(float(jaxrn.log_likelihood(net, data, "lna")), abs=0.6)
-    assert slope == pytest.approx(float(both(1 + 1e-7)[0] - both(1 - 1e-7)[0]) / 2e-7, 1e-4)
+    # The surface has fine ripples, so the difference is short, and their height is checked below.
+    assert slope == pytest.approx(float(both(1 + 1e-8)[0] - both(1 - 1e-8)[0]) / 2e-8, 1e-4)
     grid = np.linspace(0.99, 1.01, 201)
     values, slopes = np.transpose([both(a) for a in grid.tolist()])
     roughness = np.abs(np.diff(values) - (slopes[1:] + slopes[:-1]) / 2 * np.diff(grid))

@@ -93,10 +93,11 @@ def _searched_tables(
 def tables_for(method: "PCLNA", net: Network) -> tuple[str, Tables, str | None]:
     """The kind of dynamics, the tables, and a caution if the method is ill suited."""
     starts = np.atleast_2d(stack(list(net.initial.values()), axis=-1))
-    # Where starts differ by path, the extremes in each species get reference paths too.
-    extremes = np.unique([0, *starts.argmin(axis=0), *starts.argmax(axis=0)])[1:16]
+    # Where starts differ by path, the extremes and a spread of the rest get reference paths too.
+    spread = np.linspace(0, len(starts) - 1, 8).astype(int)
+    chosen = list(dict.fromkeys([0, *starts.argmin(axis=0), *starts.argmax(axis=0), *spread]))[1:16]
     first = tuple(float(np.ravel(value)[0]) for value in net._numbers.values())
-    return _kept(method, net._structure, first, tuple(map(tuple, starts[extremes])))
+    return _kept(method, net._structure, first, tuple(map(tuple, starts[chosen])))
 
 
 @functools.lru_cache(maxsize=8)

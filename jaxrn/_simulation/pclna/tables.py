@@ -60,9 +60,7 @@ class _Span(NamedTuple):
 def _held(
     jacobian: Float[Array, "free free"], diffusion: Float[Array, "free free"], time: Array
 ) -> _Span:
-    """The exact span for constant coefficients, by doubling a tiny one, so stiffness is no
-    matter.
-    """
+    """The exact span for constant coefficients, by doubling a tiny one, which suits stiffness."""
     fastest = jnp.nan_to_num(jax.lax.stop_gradient(jnp.max(jnp.abs(jnp.diag(jacobian))) * time))
     doublings = jnp.clip(jnp.ceil(jnp.log2(fastest)), -2, 40).astype(int) + 6
     h, identity = time / 2.0**doublings, np.eye(len(jacobian))

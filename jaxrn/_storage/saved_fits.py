@@ -7,11 +7,11 @@ import xarray as xr
 
 from .._dynamics.settings import ODE
 from .._errors import JaxrnError
+from .._formats.files import PathLike
+from .._formats.tables import Data
 from .._inference.result import Fit
 from .._network.network import Network
-from .files import PathLike
 from .netcdf import model_attribute, model_from, read_groups, write_groups
-from .tables import Data
 
 _TABLE = "constant_data"
 

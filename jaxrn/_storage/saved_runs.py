@@ -1,15 +1,13 @@
-"""A simulation as a NetCDF file: its paths, the model's text, and any values that differ by
-path.
-"""
+"""A simulation as a NetCDF file: its paths, the model's text, and values that differ by path."""
 
 import numpy as np
 import xarray as xr
 
 from .._arrays import is_traced, key_words
 from .._errors import JaxrnError
+from .._formats.files import PathLike
 from .._network.network import Network, per_path_names
 from .._simulation.run import Run
-from .files import PathLike
 from .netcdf import model_attribute, model_from, read_groups, write_groups
 
 

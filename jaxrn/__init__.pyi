@@ -1,0 +1,75 @@
+from . import discrete, games, models
+from ._analysis.bifurcations import bifurcations
+from ._analysis.cycles import limit_cycle
+from ._analysis.equilibria import equilibria
+from ._analysis.oscillation import oscillation
+from ._analysis.polar import expected_rate, polar
+from ._analysis.portraits import phase_portrait
+from ._analysis.spectrum import spectrum
+from ._analysis.stationary import stationary
+from ._dynamics.lna import moments
+from ._dynamics.master_equation import master_equation
+from ._dynamics.settings import ODE
+from ._errors import JaxrnError, JaxrnWarning, UnsupportedError
+from ._formats.model_files import load
+from ._formats.tables import read_data
+from ._inference.fitting import fit
+from ._inference.information import best_times, fisher_information
+from ._inference.likelihood import log_likelihood
+from ._inference.predictive import prior_predictive
+from ._inference.sensitivity import sensitivity
+from ._network.network import Network, parse
+from ._network.objects import Reaction
+from ._simulation.comparison import compare
+from ._simulation.cost import predict_cost
+from ._simulation.langevin import CLE
+from ._simulation.linear_noise import LNA
+from ._simulation.pclna.method import PCLNA
+from ._simulation.simulate import simulate
+from ._simulation.ssa import SSA
+from ._simulation.tau_leap import TauLeap
+from ._storage.saved_fits import load_fit
+from ._storage.saved_runs import load_run
+
+__version__: str
+__all__ = [
+    "CLE",
+    "JaxrnError",
+    "JaxrnWarning",
+    "LNA",
+    "Network",
+    "ODE",
+    "PCLNA",
+    "Reaction",
+    "SSA",
+    "TauLeap",
+    "UnsupportedError",
+    "best_times",
+    "bifurcations",
+    "compare",
+    "discrete",
+    "equilibria",
+    "expected_rate",
+    "fisher_information",
+    "fit",
+    "games",
+    "limit_cycle",
+    "load",
+    "load_fit",
+    "load_run",
+    "log_likelihood",
+    "master_equation",
+    "models",
+    "moments",
+    "oscillation",
+    "parse",
+    "phase_portrait",
+    "polar",
+    "predict_cost",
+    "prior_predictive",
+    "read_data",
+    "sensitivity",
+    "simulate",
+    "spectrum",
+    "stationary",
+]

@@ -1,0 +1,31 @@
+"""Runs each experiment in its quick mode, so that none rots."""
+
+import re
+import runpy
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+COMMANDS = re.findall(r"(?m)^\| `(\w+\.py[^`]*)`", (FOLDER / "README.md").read_text("utf-8"))
+
+
+def test_the_index_lists_every_experiment():
+    scripts = {p.name for p in FOLDER.glob("*.py") if "= options(" in p.read_text("utf-8")}
+    assert scripts == {command.split()[0] for command in COMMANDS}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_quick_mode_gives_a_table_or_a_figure(command, tmp_path, monkeypatch, capsys):
+    script, *arguments = command.split()
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr("common.OUTPUT", tmp_path)
+    monkeypatch.setattr(sys, "argv", [script, *arguments, "--quick"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # runs this short do not converge
+        runpy.run_path(str(FOLDER / script), run_name="__main__")
+    plt.close("all")
+    assert "| --- |" in capsys.readouterr().out or list(tmp_path.glob("*.png"))
