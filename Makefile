@@ -20,7 +20,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/installed-docs
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py

@@ -1,7 +1,7 @@
 """The lynx-hare fit written the usual way in NumPyro and diffrax. It does not import jaxrn.
 
 Default adjoint, diagonal mass, the reference posterior's means as the start, and the relative
-tolerance of `jaxrn.fit`. Usage: baseline_numpyro.py DATA.csv OUT.npz SEED DRAWS
+tolerance of `jaxrn.fit`. Usage: baseline_numpyro.py DATA.csv OUT.npz SEED DRAWS CHAINS
 """
 
 import sys
@@ -66,7 +66,7 @@ if __name__ == "__main__":
         kernel,
         num_warmup=draws,
         num_samples=draws,
-        num_chains=4,
+        num_chains=int(sys.argv[5]),
         chain_method="sequential",
         progress_bar=False,
     )

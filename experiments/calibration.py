@@ -67,9 +67,11 @@ def coverage(net, likelihood, truths, tables, draws):
     }
 
 
-given = options(__doc__, sets={"type": int, "default": 100})
+given = options(
+    __doc__, sets={"type": int, "default": 100}, only={"nargs": "*", "help": "likelihoods"}
+)
 warnings.simplefilter("ignore", jaxrn.JaxrnWarning)
-rows = []
+rows, chosen = [], ["ode"] if given.quick else given.only or ["lna", "pclna", "ode"]
 for name, (net, ts, likelihoods) in list(STUDIES.items())[: 1 if given.quick else None]:
     truths = draw_priors(net, 1 if given.quick else given.sets, np.random.default_rng(0))
     names = [prior.name for prior in net._structure.priors]
@@ -77,7 +79,7 @@ for name, (net, ts, likelihoods) in list(STUDIES.items())[: 1 if given.quick els
         measurements(net.replace(dict(zip(names, truth, strict=True))), ts, key)
         for key, truth in enumerate(truths)
     ]
-    for likelihood in likelihoods[-1:] if given.quick else likelihoods:
+    for likelihood in (k for k in likelihoods if k in chosen):
         result = coverage(net, likelihood, truths, tables, 9 if given.quick else 250)
         rows.append({"model": name, "likelihood": likelihood, **result})
         print(rows[-1], file=sys.stderr, flush=True)

@@ -38,7 +38,7 @@ def row(program, seed, seconds, megabytes, samples):
 
 
 given = options(__doc__, seeds={"type": int, "default": 5}, baselines={"type": int, "default": 2})
-draws = 20 if given.quick else 1000
+draws, chains = (8, 1) if given.quick else (1000, 4)
 
 
 def demo(label, seed, **environment):
@@ -54,7 +54,7 @@ if not given.quick:
         rows.append([demo("jaxrn, run again", seed, **cached) for seed in (0, 1)][1])
 for seed in range(1 if given.quick else given.baselines):
     seconds, megabytes, _ = process(
-        HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws
+        HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws, chains
     )
     rows.append(row("baseline", seed, seconds, megabytes, dict(np.load(OUTPUT / "baseline.npz"))))
 show(rows)

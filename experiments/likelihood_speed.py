@@ -49,7 +49,7 @@ def usual_filter(p, table):
     return jax.lax.scan(step, (p[4:6], jnp.zeros((2, 2))), rows)[1].sum()
 
 
-def gradient(data, likelihood, solver="auto"):
+def gradient(data, likelihood, solver):
     def value(p):
         net = jaxrn.models.lynx_hare(**dict(zip(NAMES, p, strict=True)))
         return jaxrn.log_likelihood(net, data, likelihood, ode=jaxrn.ODE(RTOL, solver=solver))
@@ -73,16 +73,18 @@ def synthetic(times, experiments):
 
 
 quick = options(__doc__).quick
+SOLVER = "explicit" if quick else "auto"
 pelts = jaxrn.read_data(demo_data())
 table = pelts.to_pandas().to_numpy()
 programs = {
     "diffeqsolve per interval": jax.jit(jax.value_and_grad(lambda p: usual_filter(p, table))),
-    "jaxrn": gradient(pelts, "lna"),
+    "jaxrn": gradient(pelts, "lna", SOLVER),
 }
 compiling = {name: timed(lambda f=f: f(POINT))[0] for name, f in programs.items()}
 # A sampler calls the gradient from a compiled loop. From Python, each call also wakes a thread.
 looped = {name: jax.jit(lambda points, f=f: jax.lax.map(f, points)) for name, f in programs.items()}
-POINTS = np.tile(POINT, (20, 1))
+looped = programs if quick else looped
+POINTS = POINT if quick else np.tile(POINT, (20, 1))
 rounds = [  # turn and turn about, so that a busy moment on the machine falls on both
     [
         [
@@ -112,7 +114,7 @@ print("Speed ratio: {:.1f} in a loop, {:.1f} from Python\n".format(*seconds[0] /
 rows = []
 for likelihood in ("ode",) if quick else ("ode", "lna"):
     for times, experiments in [(5, 2)] if quick else [(100, 1), (1000, 1), (20, 10), (20, 100)]:
-        program = gradient(synthetic(times, experiments), likelihood)
+        program = gradient(synthetic(times, experiments), likelihood, SOLVER)
         compiling, seconds = compile_and_run(lambda f=program: f(POINT), 20)
         memory = program.lower(POINT).compile().memory_analysis().temp_size_in_bytes
         rows.append(

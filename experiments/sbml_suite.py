@@ -121,4 +121,5 @@ if __name__ == "__main__":
                     )
     verdicts = ("right", "refused", "wrong", "crashed")
     show([{"cases": group, **{v: counts[v] for v in verdicts}} for group, counts in tally.items()])
-    sys.exit(any(counts["wrong"] + counts["crashed"] for counts in tally.values()))
+    if any(counts["wrong"] + counts["crashed"] for counts in tally.values()):
+        sys.exit("Some cases were wrong or crashed.")

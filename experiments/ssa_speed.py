@@ -45,7 +45,7 @@ def main():
         [(*cases[0][:2], 0.1, 2)] if given.quick else cases[: given.models]
     ):
         ts = np.linspace(0, end, 101)
-        for count in (paths, 1):
+        for count in (paths,) if given.quick else (paths, 1):
             ours = lambda n=net, ts=ts, count=count: jaxrn.simulate(
                 n, ts, "ssa", count, key=0, progress=False
             )

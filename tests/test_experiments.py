@@ -10,11 +10,15 @@ import matplotlib.pyplot as plt
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "experiments"
-COMMANDS = re.findall(r"(?m)^\| `(\w+\.py[^`]*)`", (FOLDER / "README.md").read_text("utf-8"))
+COMMANDS = re.findall(r"(?m)^\| `(\w+\.py(?: --speed)?)", (FOLDER / "README.md").read_text("utf-8"))
 
 
 def test_the_index_lists_every_experiment():
-    scripts = {p.name for p in FOLDER.glob("*.py") if "= options(" in p.read_text("utf-8")}
+    scripts = {
+        p.name
+        for p in FOLDER.glob("*.py")
+        if re.search(r"options\(\s*__doc__", p.read_text("utf-8"))
+    }
     assert scripts == {command.split()[0] for command in COMMANDS}
 
 
