@@ -81,8 +81,8 @@ def from_payoffs(
 ) -> Network:
     """The network of a game of pairs.
 
-    Meeting strategy j, an individual of strategy i gives birth at the rate k·gains[i][j] and dies
-    at the rate k·losses[i][j], for each unit of j's density.
+    Meeting strategy j, an individual of strategy i gives birth at the rate `k * gains[i][j]` and
+    dies at the rate `k * losses[i][j]`, for each unit of j's density.
 
     Args:
         gains: A square matrix. Without `losses`, it may hold net payoffs of either sign.

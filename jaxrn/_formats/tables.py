@@ -160,14 +160,26 @@ def _long_columns(cells: Cells) -> tuple[int, int] | None:
     return (names[0], values[0]) if holds_words and len(names) == len(values) == 1 else None
 
 
+def _remarks(cells: Cells) -> list[int]:
+    """Columns of notes for people. Other text may mark experiments, so it is never passed over."""
+    return [
+        i
+        for i, name in enumerate(cells.header)
+        if name.casefold().removesuffix("s") in ("remark", "note", "comment")
+        and any(
+            isinstance(line[i], str) and line[i][:1].isalpha() and not is_missing(line[i])
+            for line in cells.rows
+        )
+    ]
+
+
 def _tidy_table(cells: Cells, time: int, decimal: str | None) -> Data:
     experiment = next(
         (i for i, name in enumerate(cells.header) if name.casefold() == EXPERIMENT), None
     )
     long = _long_columns(cells)
-    measured = [
-        i for i in range(len(cells.header)) if i not in (time, experiment, long and long[0])
-    ]
+    unmeasured = (time, experiment, long and long[0], *_remarks(cells))
+    measured = [i for i in range(len(cells.header)) if i not in unmeasured]
     dated = any(is_date(line[time]) for line in cells.rows)
     decimal = decimal or decimal_mark(cells, measured if dated else [time, *measured])
     times = days_since_first(cells, time) if dated else numeric_times(cells, time, decimal)

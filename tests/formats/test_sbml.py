@@ -133,3 +133,9 @@ def test_both_exports_read_back(tmp_path, name):
     document = libsbml.readSBMLFromString(net.to_sbml())
     document.checkConsistency()
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+
+
+def test_an_empty_antimony_file_is_refused(tmp_path):
+    (tmp_path / "m.ant").write_text("// nothing yet\n")
+    with pytest.raises(jaxrn.JaxrnError, match="empty"):
+        jaxrn.load(tmp_path / "m.ant")

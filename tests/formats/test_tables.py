@@ -124,3 +124,11 @@ def test_repeats_experiments_and_a_species_named_t(read):
 def test_faults_are_located(read, content, message):
     with pytest.raises(jaxrn.JaxrnError, match=message):
         read(content)
+
+
+def test_a_column_of_remarks_is_passed_over_but_other_text_is_not():
+    table = {"t": [0, 1], "y": [1.5, 2], "Remarks": ["checked", ""]}
+    assert jaxrn.read_data(table) == jaxrn.read_data({"t": [0, 1], "y": [1.5, 2]})
+    assert list(jaxrn.read_data({"t": [0, 1], "notes": ["NA", "4"]}).columns) == ["notes"]
+    with pytest.raises(jaxrn.JaxrnError, match="'dish'"):
+        jaxrn.read_data(table | {"dish": ["a", "b"]})

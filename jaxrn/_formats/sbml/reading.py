@@ -282,6 +282,8 @@ class _Reader:
         return build(parse_statements(self.symbols.own_text or ""), net)
 
     def network(self) -> Network:
+        if not self.starts:
+            raise JaxrnError("The model is empty.")
         with contextlib.suppress(JaxrnError):
             return self._built(self._as_reactions())
         return self._built(self._as_rules())
