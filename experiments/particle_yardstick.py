@@ -58,14 +58,20 @@ def compare(label, net, data, **settings):
     )
 
 
-given = options(__doc__, data={"type": Path, "default": Path()})
+given = options(
+    __doc__,
+    data={"type": Path, "default": Path()},
+    only={"default": "", "help": "part of a file's name"},
+)
 if given.quick:
     table = measurements(PREDATION.replace(X=50, Y=100), [1.0, 2.0], 0)
     compare("simulated", PREDATION, table, warmup=8, draws=8, starts=2, particles=64)
 else:
-    for name, net in (
-        ("LVnoise10", PREDATION),
-        ("LVpreyNoise10", PREDATION),
-        ("influenza_1978", INFLUENZA),
+    # Counts this precise need thousands of particles, so the influenza chains are kept short.
+    for name, net, settings in (
+        ("LVnoise10", PREDATION, {}),
+        ("LVpreyNoise10", PREDATION, {}),
+        ("influenza_1978", INFLUENZA, {"particles": 4096, "warmup": 150, "draws": 350}),
     ):
-        compare(name, net, jaxrn.read_data(given.data / f"{name}.csv"))
+        if given.only in name:
+            compare(name, net, jaxrn.read_data(given.data / f"{name}.csv"), **settings)
