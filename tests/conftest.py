@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-import jaxrn  # noqa: F401  (turns on float64 before any test makes an array)
+from jaxrn import _runtime
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=200, database=None)
@@ -16,6 +16,20 @@ jax.monitoring.register_event_duration_secs_listener(
         event.endswith("jaxpr_to_mlir_module_duration") and _compiled.append(details)
     )
 )
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
+    """Most tests compile for far longer than they run, so most skip the compiler's optimiser.
+
+    Fits and ensembles keep it everywhere, and so does all of a test marked `core` or `optimised`.
+    """
+    skip = not any(map(request.node.get_closest_marker, ("core", "optimised")))
+    if skip:
+        monkeypatch.setitem(_runtime.WIDE_VECTORS, "xla_backend_optimization_level", 2)
+    jax.config.update("jax_disable_most_optimizations", skip)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ import jaxrn
 from jaxrn._dynamics.rosenbrock import Rosenbrock
 from jaxrn._network.kinetics import Kinetics
 
-pytestmark = pytest.mark.core
 ROBERTSON = "A -> B @ k; 2 B -> B + C @ 3e7; B + C -> A + C @ 1e4; A = 1; k = 0.04"
 
 
@@ -30,6 +29,7 @@ def test_starts_hold_at_t0():
     assert list(run.to_pandas().columns) == ["time", "X", "half"]
 
 
+@pytest.mark.core
 def test_robertson_matches_the_published_values():
     ys = jaxrn.simulate(jaxrn.parse(ROBERTSON), [40, 1e11]).ys
     # Hairer and Wanner's figures, and the Test Set for IVP Solvers (Mazzia and Magherini).
@@ -69,6 +69,7 @@ def test_a_long_chain_from_zero_matches_the_poisson_distribution():
     )
 
 
+@pytest.mark.core
 def test_new_values_do_not_recompile(compilations):
     net = jaxrn.models.brusselator()
     jaxrn.simulate(net, [1, 2])
@@ -108,6 +109,7 @@ def test_second_derivatives_and_derivatives_in_time():
     )
 
 
+@pytest.mark.core
 def test_stiff_gradient_matches_finite_differences():
     net = jaxrn.parse(ROBERTSON)
     final = jax.jit(jax.value_and_grad(lambda k: jaxrn.simulate(net.replace(k=k), [1e3])["A"][0]))
@@ -116,6 +118,7 @@ def test_stiff_gradient_matches_finite_differences():
     )
 
 
+@pytest.mark.core
 def test_a_short_pulse_is_felt_and_its_edges_have_gradients():
     net = jaxrn.parse(
         "let since = t - on; 0 -> X @ 1000 * (0 < since < width); X -> 0 @ 0.01; on = 50; width = "

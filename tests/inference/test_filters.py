@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 import jaxrn
 
+pytestmark = pytest.mark.optimised
 TIMES, SEEN = np.array([0.5, 1.0, 1.0, 2.5]), np.array([3.0, 6.0, np.nan, 2.0])
 
 

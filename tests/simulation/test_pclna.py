@@ -6,6 +6,7 @@ from scipy import stats
 import jaxrn
 from jaxrn import models
 
+pytestmark = pytest.mark.optimised
 BRUSSELATOR, TOGGLE = models.brusselator(), models.toggle_switch(X1=0.3067, X2=0.4311)
 
 
