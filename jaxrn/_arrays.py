@@ -52,6 +52,11 @@ def matmul(a: Float[Any, "rows inner"], b: Float[Any, "inner ..."]) -> Float[Arr
     return jnp.sum(columns * b[None], axis=1)
 
 
+def rows(table: Any, *index: Any) -> Array:
+    """`table[index]` for an index known to be in range, which spares a tight loop the checks."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def key_words(key: Seed) -> UInt32[Any, " 2"]:
     """The two words of a threefry key, from an integer, a JAX key, or fresh entropy."""
     if key is None:

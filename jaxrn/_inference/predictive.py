@@ -15,8 +15,8 @@ from .._dynamics.settings import ODE
 from .._errors import JaxrnError, require_count, warn
 from .._network.network import Network, checked
 from .._network.operations import evaluate
-from .._simulation.ensemble import lanes_of
 from .._simulation.jumps import JumpKernel
+from .._simulation.kernel import lanes_of
 from .._simulation.langevin import CLE
 from .._simulation.linear_noise import LNA
 from .._simulation.run import Run

@@ -16,7 +16,7 @@ from .._errors import JaxrnError, listing, require_count, suggestion
 from .._formats.files import PathLike
 from .._formats.tables import Data
 from .._network.network import Network
-from .._simulation.ensemble import lanes_of
+from .._simulation.kernel import lanes_of
 from .._simulation.run import Run
 from .panel import Panel, lay_out
 from .predictive import check_table, measured, methods_for, replicates

@@ -16,6 +16,7 @@ from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .network import Network
 from .printing import channel_text
+from .statements import Channel
 from .structure import SIZE
 from .validation import require_noise
 
@@ -79,6 +80,14 @@ class JumpProcess(eqx.Module):
             return [n / self.size for n in counts]
         return [n * (1 / self.size) for n in counts]
 
+    def factors(self, channel: Channel) -> list[tuple[int, int]]:
+        """Mass action multiplies count[i] − k for each (i, k)."""
+        index = self.kinetics.structure.index
+        return [(index[species], k) for species, n in channel.reactants for k in range(int(n))]
+
+    def _per_combination(self, law: Numeric, channel: Channel) -> Numeric:
+        return law * self.size ** (1 - len(self.factors(channel)))
+
     def _scaled(self, laws: Sequence[Numeric], counts: Sequence[Numeric]) -> list[Numeric]:
         structure, propensities = self.kinetics.structure, []
         for channel, law, change, written in zip(
@@ -86,12 +95,8 @@ class JumpProcess(eqx.Module):
         ):
             xp = namespace(law, self.size, *counts)
             if channel.mass_action:
-                factors = [
-                    counts[structure.index[s]] - k if k else counts[structure.index[s]]
-                    for s, n in channel.reactants
-                    for k in range(int(n))
-                ]
-                propensity = law * self.size ** (1 - len(factors))
+                factors = [counts[i] - k if k else counts[i] for i, k in self.factors(channel)]
+                propensity = self._per_combination(law, channel)
                 for factor in factors:
                     propensity = propensity * factor
                 # With no reactant left it cannot fire, even where its constant is undefined.
@@ -113,6 +118,15 @@ class JumpProcess(eqx.Module):
     def propensities(self, t: Numeric, counts: Sequence[Numeric]) -> list[Numeric]:
         """Each reaction's events per unit time; zero where firing would make a count negative."""
         return self._scaled(self.kinetics.laws(t, self._densities(counts)), counts)
+
+    def mass_action_constants(self) -> dict[int, Numeric]:
+        """The propensity over the product of its `factors`, for reactions where that is fixed."""
+        structure, laws = self.kinetics.structure, self.kinetics.laws(0.0, self.kinetics.starts)
+        return {
+            j: self._per_combination(laws[j], channel)
+            for j, channel in enumerate(structure.channels)
+            if channel.mass_action and structure.is_constant(channel.law)
+        }
 
     def propensity_bounds(
         self, times: Interval, counts: Sequence[Numeric]

@@ -16,7 +16,7 @@ from .._network.network import Network
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._status import ADVICE, Status
 from .._threads import in_threads
-from .kernel import Job, Kernel, Paths, ResumableKernel
+from .kernel import Job, Kernel, Paths, ResumableKernel, lanes_of
 
 _STRETCH_SECONDS = 0.2
 _BATCH_BYTES = {"cpu": 2**26}
@@ -106,10 +106,6 @@ def whole(kernel: Kernel, job: Job) -> Paths:
     if isinstance(kernel, ResumableKernel):
         paths = kernel._finish(job, kernel._resume(job, paths, np.iinfo(np.int64).max))
     return paths._replace(memory=None)
-
-
-def lanes_of(net: Network, ids: Any) -> Network:
-    return jax.tree.map(lambda leaf: leaf[ids] if np.ndim(leaf) else leaf, net)
 
 
 def _one_lane(job: Job, paths: Paths, lane: int) -> tuple[Network, Any]:

@@ -132,10 +132,11 @@ class JumpKernel(ResumableKernel):
         status = jnp.where(valid, Status.OK, Status.INVALID_VALUE).astype(jnp.int32)
         return Paths(ys, status, zeros, zeros, Memory(lane, streams(job.key, job.ids), zeros + 8))
 
-    def _block(self, job: Job, paths: Paths) -> Paths:
-        (lane, stream, block), lanes, running = paths.memory, len(job.ids), paths.running
-        row = jnp.minimum(paths.reached, len(job.ts) - 1)
-        target = jnp.where(running, job.ts[row], -np.inf)
+    def _steps(
+        self, job: Job, stream: Stream, target: Float[Array, " lane"], lane: Lane, most: Array
+    ) -> Lane:
+        """The lanes after `most` steps each, or fewer for one that reaches its target."""
+        lanes = len(job.ids)
 
         def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
             process = JumpProcess.of(net)
@@ -145,9 +146,9 @@ class JumpKernel(ResumableKernel):
         def goes_on(carry: tuple[Array, Lane]) -> Array:
             # Only a lone lane can afford to ask at each step whether it is still moving.
             waits = lanes == 1 and (carry[0] > 0) & ~(carry[1].holds_until[0] <= target[0])
-            return (carry[0] < block[0]) & jnp.logical_not(waits)
+            return (carry[0] < most) & jnp.logical_not(waits)
 
-        lane = jax.lax.while_loop(
+        return jax.lax.while_loop(
             goes_on,
             lambda carry: (
                 carry[0] + 1,
@@ -155,6 +156,12 @@ class JumpKernel(ResumableKernel):
             ),
             (jnp.zeros((), int), lane),
         )[1]
+
+    def _block(self, job: Job, paths: Paths) -> Paths:
+        (lane, stream, block), lanes, running = paths.memory, len(job.ids), paths.running
+        row = jnp.minimum(paths.reached, len(job.ts) - 1)
+        target = jnp.where(running, job.ts[row], -np.inf)
+        lane = self._steps(job, stream, target, lane, block[0])
         counts = jnp.stack(lane.counts, axis=-1)
         status = jnp.select(
             [

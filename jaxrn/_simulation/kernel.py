@@ -78,6 +78,10 @@ class ResumableKernel(Kernel):
         return Status.OK
 
 
+def lanes_of(net: Network, ids: Any) -> Network:
+    return jax.tree.map(lambda leaf: leaf[ids] if jnp.ndim(leaf) else leaf, net)
+
+
 def over_lanes(function: Callable[..., PyTree], net: Network, lanes: int, *each: PyTree) -> PyTree:
     """`function(net, *each)` in every lane. What all lanes share is computed once."""
     axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, net)

@@ -4,6 +4,7 @@ The generator is SplitMix64 (Steele, Lea and Flood, 2014), used by counter. Each
 increment come from JAX's threefry, applied to the key and the path's id.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +67,13 @@ def normal(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     return (
         np.float32(np.sqrt(2)) * jax.lax.erf_inv(odd.astype(jnp.float32) * np.float32(2.0**-24))
     ).astype(jnp.float64)
+
+
+def index_of(mark: Float[Array, ""], ends: Sequence[Any]) -> Float[Array, ""]:
+    """Which stretch holds `mark`, given where each but the last ends."""
+    passed = sum(jnp.where(end <= mark, 1.0, 0.0) for end in ends)
+    # XLA copies cheap work into each user, but not a division: so this is found once.
+    return passed / jnp.where(mark < np.inf, 1.0, 0.5)
 
 
 def _by_inversion(mean: Float[Array, " n"], u: Float[Array, " n"]) -> Float[Array, " n"]:

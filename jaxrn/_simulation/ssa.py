@@ -16,16 +16,16 @@ from .._network.counts import JumpProcess
 from .._network.network import Network
 from .._status import Status
 from .jumps import JumpKernel, Lane, Memory, Step
-from .randomness import exponential, uniform
+from .kernel import Job
+from .large_ssa import is_large, tabled_steps
+from .randomness import Stream, exponential, index_of, uniform
 
 
 def _fired(
     step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array, fires: Array
 ) -> list[Array]:
     """The counts after the reaction whose stretch of `cumulative` holds `mark`, if it fires."""
-    chosen = sum(jnp.where(total <= mark, 1.0, 0.0) for total in cumulative[:-1])
-    # XLA copies cheap work into each user, but not a division: so the reaction is chosen once.
-    chosen, counts = jnp.where(fires, chosen / jnp.where(mark < np.inf, 1.0, 0.5), -1), list(counts)
+    chosen, counts = jnp.where(fires, index_of(mark, cumulative[:-1]), -1), list(counts)
     for j, change in enumerate(step.process.changes()):
         for i, amount in change.items():
             counts[i] = counts[i] + jnp.where(chosen == j, amount, 0.0)
@@ -108,6 +108,10 @@ class SSA(JumpKernel):
 
     def _step(self, step: Step, lane: Lane) -> Lane:
         return _direct_step(step, lane) if lane.window is None else _thinned_step(step, lane)
+
+    def _steps(self, job: Job, stream: Stream, target: Array, lane: Lane, most: Array) -> Lane:
+        steps = tabled_steps if is_large(job.net._structure) else super()._steps
+        return steps(job, stream, target, lane, most)
 
     def _foresee(self, net: Network, ts: Any, memory: Memory) -> Status:
         """Ask the rate equations, but only about a path that is slow or has grown a great deal."""

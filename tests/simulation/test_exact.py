@@ -138,3 +138,27 @@ def test_predicted_events():
     assert jaxrn.predict_cost(net, ts, 32).events == pytest.approx(
         jaxrn.simulate(net, ts, "ssa", 32, key=0).events.mean(), rel=0.1
     )
+
+
+def test_a_large_network_follows_the_master_equation_and_closed_forms():
+    small = jaxrn.parse("""
+        size = 2; 0 -> A @ 3; 2 A -> B @ 0.7; 2 A + B -> 0 @ 0.2; A -> 0 @ 1 / (1 + B)
+        B -> 0 @ rate(1.5 - brake * A); brake = 0
+    """)
+    decays = "\n".join(f"X{i % 5} -> 0 @ {(i + 1) / 2000} * k" for i in range(130))
+    net = small.extend(decays + "\nk = 1; X0 = 10; X1 = 10; X2 = 10; X3 = 10; X4 = 10")
+    ks = np.tile([1.0, 0.25], 3000)
+    run = jaxrn.simulate(net.replace(k=ks), [0, 0.5, 1.5], "ssa", len(ks), key=0)
+    truth = jaxrn.master_equation(small, [0, 0.5, 1.5])
+    errors = np.sqrt(np.diagonal(truth.cov, axis1=1, axis2=2) / len(ks))
+    assert np.all(abs(run.ys[..., :2].mean(axis=0) - truth.mean) <= 4 * errors + 1e-12)
+    assert run.ys.min() == 0
+    rates = (np.arange(1, 131) / 2000).reshape(-1, 5).sum(axis=0)
+    for k in (1, 0.25):
+        alive = stats.binom(20, np.exp(-1.5 * k * rates))
+        means = run.counts[ks == k, -1, 2:].mean(axis=0)
+        assert np.all(abs(means - alive.mean()) < 4 * alive.std() / np.sqrt(3000))
+    alone = jaxrn.simulate(net, np.linspace(0, 1.5, 31), "ssa", key=0)
+    np.testing.assert_array_equal(alone.ys[[0, 10, 30]], run.ys[0])
+    with pytest.raises(jaxrn.JaxrnError, match="B -> 0.*propensity"):
+        jaxrn.simulate(net.replace(brake=9, B=5), alone.ts, "ssa", key=0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import matmul
+from ..._arrays import matmul, rows
 
 
 class Nearest(NamedTuple):
@@ -33,13 +33,7 @@ class Tree(NamedTuple):
 
     def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
         def descend(_: Array, node: Array) -> Array:
-            axis, cut = (
-                table.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for table in self
-            )
-            return 2 * node + (
-                x.at[axis].get(mode="promise_in_bounds", wrap_negative_indices=False) > cut
-            )
+            return 2 * node + (rows(x, rows(self.axes, node)) > rows(self.cuts, node))
 
         return jax.lax.fori_loop(
             0, len(self.cuts).bit_length() - 1, descend, jnp.ones((), jnp.int32)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._analysis.cycles import from_state
-from ..._arrays import map_batch, matmul
+from ..._arrays import map_batch, matmul, rows
 from ..._dynamics.lna import MomentEquations, carried, feasible
 from ..._dynamics.rate_equations import solve_rate_equations
 from ..._dynamics.settings import ODE
@@ -108,10 +108,6 @@ class Moved(NamedTuple):
     clipped: Bool[Array, ""]
 
 
-def _rows(table: Array, *index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _times(
     matrix: Float[Any, "row column"], vector: Float[Array, " column"]
 ) -> Float[Array, " row"]:
@@ -157,7 +153,7 @@ def advance(
     step of it is added before the transition, and the response to it after.
     """
     equations, point = MomentEquations(kinetics.written), tables.locator.locate(x)
-    start, end = _rows(tables.points, point), _rows(tables.ends, level, point)
+    start, end = rows(tables.points, point), rows(tables.ends, level, point)
 
     changes = equations.to_free(kinetics.stoichiometry())
 
@@ -172,11 +168,11 @@ def advance(
     deviation = equations.to_free(x - start)
     if corrected:
         deviation += tables.step * (level + 1) / (2 * LEVELS) * residual(start, deviation)
-    deviation = _times(_rows(tables.propagators, level, point), deviation)
-    noise = _times(_rows(tables.factors, level, point), normals) / jnp.sqrt(size)
+    deviation = _times(rows(tables.propagators, level, point), deviation)
+    noise = _times(rows(tables.factors, level, point), normals) / jnp.sqrt(size)
     if corrected:
-        deviation += _times(_rows(tables.responses, level, point), residual(end, deviation + noise))
+        deviation += _times(rows(tables.responses, level, point), residual(end, deviation + noise))
     after = x + share * (end - x) + in_full(share * deviation + jnp.sqrt(share) * noise)
-    after += 4 * share * (1 - share) * _rows(tables.bulges, point)
+    after += 4 * share * (1 - share) * rows(tables.bulges, point)
     far = jnp.any(jnp.abs(x - start) > tables.scale)
     return Moved(non_negative(kinetics, after, end), far, jnp.any(after * size < -0.5))
