@@ -12,7 +12,8 @@ from ..._network.conservation import reduction
 from ..._network.kinetics import Kinetics
 from ..randomness import Stream, streams
 from .locators import grow_tree
-from .tables import LEVELS, Tables, advance, over_paths, tabulate
+from .step import advance
+from .tables import LEVELS, Tables, tabulate
 
 _DEPTH = 10
 _PILOTS, _PILOT_RECORDS = 512, 64
@@ -59,16 +60,9 @@ def _pilot(
 
     def path(seed: Array, stream: Stream) -> Array:
         def step(count: Array, x: Array) -> Array:
-            after = advance(
-                kinetics,
-                tables,
-                size / _PILOT_NOISE,
-                x,
-                stream.normals(count, rank),
-                LEVELS - 1,
-                1.0,
-                True,
-            ).x
+            normals, smaller = stream.normals(count, rank), size / _PILOT_NOISE
+            moved = advance(kinetics, tables, smaller, list(x), normals, LEVELS - 1, 1.0, True)
+            after = jnp.stack(moved.x)
             # A pilot that has died out, or has taken a wild step, starts again.
             sound = jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale)) & (
                 jnp.max(after) * size > 1
@@ -80,9 +74,8 @@ def _pilot(
 
         return jax.lax.scan(record, seed, jnp.arange(_PILOT_RECORDS))[1]
 
-    return over_paths(
-        kinetics, path, seeds, streams(np.zeros(2, np.uint32), jnp.arange(_PILOTS))
-    ).reshape(-1, seeds.shape[1])
+    lanes = streams(np.zeros(2, np.uint32), jnp.arange(_PILOTS))
+    return jax.vmap(path)(seeds, lanes).reshape(-1, seeds.shape[1])
 
 
 @jax.jit

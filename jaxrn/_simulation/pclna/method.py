@@ -22,7 +22,8 @@ from ..._status import Status
 from ..kernel import Job, Kernel, Paths, over_lanes
 from ..randomness import Stream, streams
 from .preparation import tables_for, traced_tables
-from .tables import LEVELS, Tables, advance, over_paths, tabulate
+from .step import State, advance
+from .tables import LEVELS, Tables, tabulate
 
 _MOST_STEPS = 1e8
 
@@ -36,7 +37,7 @@ class Setup(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    x: Float[Array, " species"]
+    x: State
     counts: Int[Array, " 3"]  # of steps, of those far from the references, and of those clipped
 
 
@@ -174,9 +175,9 @@ class PCLNA(Kernel):
                 return _Walk(x, walk.counts + jnp.stack([jnp.asarray(True), far, clipped]))
 
             walk = jax.lax.fori_loop(0, total, step, walk)
-            return (walk, taken + total), walk.x
+            return (walk, taken + total), jnp.stack(walk.x)
 
-        first = _Walk(kinetics.start, jnp.zeros(3, jnp.int32)), jnp.zeros((), int)
+        first = _Walk(list(kinetics.start), jnp.zeros(3, jnp.int32)), jnp.zeros((), int)
         (last, _), xs = jax.lax.scan(interval, first, jnp.diff(ts, prepend=net.t0))
         return xs, last.counts
 
@@ -188,12 +189,7 @@ class PCLNA(Kernel):
             def path(arrays: dict[str, Array], stream: Stream) -> tuple[Array, Array]:
                 return self._path(net.replace(arrays), ts, tables, stream)
 
-            return over_paths(
-                Kinetics.of(net),
-                path,
-                {name: net._numbers[name] for name in per_path_names(net)},
-                lanes,
-            )
+            return jax.vmap(path)({name: net._numbers[name] for name in per_path_names(net)}, lanes)
 
         ys, counts = in_forward_mode(paths)(
             (job.net, job.ts, job.tables, streams(job.key, job.ids))

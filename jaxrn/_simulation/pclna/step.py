@@ -1,0 +1,106 @@
+"""One phase correction and one tabulated transition.
+
+A state is a list with one value for each species. Under `vmap` each becomes an array of paths, so
+the sparse kinetics run on whole vectors, and only the dense transitions go path by path.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._arrays import Numeric, rows
+from ..._dynamics.lna import feasible
+from ..._network.conservation import reduction
+from ..._network.kinetics import Kinetics
+from .tables import LEVELS, Tables
+
+_FEW_SPECIES = 4
+State = list[Float[Array, ""]]
+
+
+class Moved(NamedTuple):
+    x: State
+    far: Bool[Array, ""]
+    clipped: Bool[Array, ""]
+
+
+def _plus(a: Iterable[Numeric], b: Iterable[Numeric], weight: Numeric = 1.0) -> State:
+    return [first + weight * second for first, second in zip(a, b, strict=True)]
+
+
+def _any(conditions: Iterable[Array]) -> Bool[Array, ""]:
+    return functools.reduce(jnp.logical_or, conditions)
+
+
+def _times(matrix: Float[Array, "free free"], vector: Any) -> State:
+    if len(matrix) > _FEW_SPECIES:
+        return list(matrix @ jnp.asarray(vector))
+    return [sum(a * b for a, b in zip(row, vector, strict=True)) for row in matrix]
+
+
+def _non_negative(laws: np.ndarray, x: State, anchor: State) -> State:
+    """Species in a conserved total are drawn back together towards `anchor`, so that it holds."""
+    bound, share = np.flatnonzero(np.any(laws, axis=0)), jnp.ones(())
+    for i in bound:
+        room = feasible(anchor[i])
+        share = jnp.minimum(
+            share, jnp.where(x[i] < 0, room, 1) / jnp.where(x[i] < 0, room - x[i], 1)
+        )
+    return [
+        feasible(jnp.where(share < 1, to + share * (at - to), at) if i in bound else at)
+        for i, (at, to) in enumerate(zip(x, anchor, strict=True))
+    ]
+
+
+def advance(
+    kinetics: Kinetics,
+    tables: Tables,
+    size: Any,
+    x: State,
+    normals: Float[Array, " free"],
+    level: Int[Any, ""],
+    share: Any,
+    corrected: bool,
+) -> Moved:
+    """A whole step; or `share` of one, for what is left of an interval.
+
+    The published step drops the residual r = F(X) − F(x) − J(x)(X − x). If `corrected`, half a
+    step of it is added before the transition, and the response to it after.
+    """
+    (free, link, laws), point = reduction(kinetics.written), tables.locator.locate(jnp.stack(x))
+    start, end = list(rows(tables.points, point)), list(rows(tables.ends, level, point))
+
+    def in_full(reduced: Sequence[Array]) -> State:
+        terms = ([c * value for c, value in zip(row, reduced, strict=True) if c] for row in link)
+        return [sum(own[1:], own[0]) if own else jnp.zeros(()) for own in terms]
+
+    def residual(at: State, deviation: State) -> State:
+        offset = in_full(deviation)
+        rates, slopes = jax.jvp(lambda x: kinetics.rate_terms(0.0, x), (at,), (offset,))
+        moved = kinetics.rate_terms(0.0, list(map(feasible, _plus(at, offset))))
+        change = kinetics.net_change(_plus(_plus(moved, rates, -1), slopes, -1))
+        return [change[i] for i in free]
+
+    offset = _plus(x, start, -1)
+    deviation = [offset[i] for i in free]
+    if corrected:
+        half_step = tables.step * (level + 1) / (2 * LEVELS)
+        deviation = _plus(deviation, residual(start, deviation), half_step)
+    deviation = _times(rows(tables.propagators, level, point), deviation)
+    noise = _times(rows(tables.factors, level, point), normals * jax.lax.rsqrt(size))
+    if corrected:
+        force = residual(end, _plus(deviation, noise))
+        deviation = _plus(deviation, _times(rows(tables.responses, level, point), force))
+    spread = in_full(_plus((share * value for value in deviation), noise, jnp.sqrt(share)))
+    after = _plus(_plus(x, _plus(end, x, -1), share), spread)
+    after = _plus(after, rows(tables.bulges, point), 4 * share * (1 - share))
+    return Moved(
+        _non_negative(laws, after, end),
+        _any(abs(gap) > limit for gap, limit in zip(offset, tables.scale, strict=True)),
+        _any(value * size < -0.5 for value in after),
+    )
