@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -35,10 +36,11 @@ def _fired(
 def _direct_step(step: Step, lane: Lane) -> Lane:
     cumulative = list(itertools.accumulate(step.propensities(lane.t, lane.counts)))
     total = cumulative[-1]
-    wait = exponential(step.stream.word(2 * lane.steps)) / abs(total)
-    when = jnp.where(total < np.inf, lane.t + wait, np.nan)
+    # Drawn in loops of their own, since a processor overlaps short chains of work better.
+    word = jax.lax.optimization_barrier(step.stream.word(2 * lane.steps))
+    mark = jax.lax.optimization_barrier(uniform(step.stream.word(2 * lane.steps + 1))) * total
+    when = jnp.where(total < np.inf, lane.t + exponential(word) / abs(total), np.nan)
     fires = when <= step.target
-    mark = uniform(step.stream.word(2 * lane.steps + 1)) * total
     return Lane(
         jnp.where(fires, when, lane.t),
         when,

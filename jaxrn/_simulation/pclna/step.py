@@ -5,6 +5,7 @@ the sparse kinetics run on whole vectors, and only the dense transitions go path
 """
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ def _any(conditions: Iterable[Array]) -> Bool[Array, ""]:
 def _times(matrix: Float[Array, "free free"], vector: Any) -> State:
     if len(matrix) > _FEW_SPECIES:
         return list(matrix @ jnp.asarray(vector))
-    return [sum(a * b for a, b in zip(row, vector, strict=True)) for row in matrix]
+    return [functools.reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
 
 
 def _non_negative(laws: np.ndarray, x: State, anchor: State) -> State:
