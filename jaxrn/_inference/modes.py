@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._errors import JaxrnError
 from .._network.network import Network
 from .._status import ADVICE, Status
+from .curvature import laplace_factor
 from .likelihood import impossible_cell
 from .optimum import descend
 from .priors import draw_priors, unconstrain
@@ -96,25 +97,6 @@ def climb(
     )[wanted]
 
 
-def _laplace_factor(
-    evaluate: Evaluator, z: np.ndarray, gradient: np.ndarray, scale: np.ndarray
-) -> Float[np.ndarray, "fitted fitted"]:
-    """A square root of the inverse Hessian, by differences of gradients along ever better axes."""
-    factor = np.diag(scale)
-    for step in (1e-4, 0.05):
-        sides = evaluate(z + step * np.concatenate([factor.T, -factor.T]))
-        usable = np.isfinite(sides.potential).reshape(2, -1, 1)
-        up, down = np.where(usable, sides.gradient.reshape(2, len(z), -1), gradient)
-        hessian = (up - down) @ factor / (step * np.maximum(usable.sum(axis=0), 1))
-        # A flat direction is given a few times the prior's width.
-        inverse = np.linalg.inv(factor / scale[:, None])
-        curvatures, axes = np.linalg.eigh(
-            np.nan_to_num(inverse.T @ (hessian + hessian.T) @ inverse / 2)
-        )
-        factor = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
-    return factor
-
-
 def distinct_modes(
     evaluate: Evaluator, zs: Float[np.ndarray, "start fitted"], scale: np.ndarray
 ) -> list[Mode]:
@@ -126,7 +108,7 @@ def distinct_modes(
         if len(modes) == 6 or (modes and potential > modes[0].potential + 10 + len(scale)):
             break
         if not any(_connected(evaluate, mode, zs[i], potential) for mode in modes):
-            factor = _laplace_factor(evaluate, zs[i], results.gradient[i], scale)
+            factor = laplace_factor(evaluate, zs[i], scale)
             modes.append(Mode(zs[i], factor, results.values[i], potential, int(results.steps[i])))
     return sorted(modes, key=lambda mode: -mode.log_mass)
 

@@ -1,0 +1,51 @@
+"""The width of a mode, by differences along ever better axes."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .target import Evaluator
+
+Square = Float[np.ndarray, "fitted fitted"]
+_WIDE_STEP, _WIDE_ROUNDS = 1.75, 4  # in posterior standard deviations
+
+
+def _from_gradients(evaluate: Evaluator, z: np.ndarray, factor: Square, step: float) -> Square:
+    results = evaluate(z + step * np.concatenate([np.zeros((1, len(z))), factor.T, -factor.T]))
+    usable, sides = np.isfinite(results.potential[1:]).reshape(2, -1, 1), results.gradient[1:]
+    up, down = np.where(usable, sides.reshape(2, len(z), -1), results.gradient[0])
+    return (up - down) @ factor / (step * np.maximum(usable.sum(axis=0), 1))
+
+
+def _from_values(evaluate: Evaluator, z: np.ndarray, factor: Square) -> Square:
+    """Over the whole width of the mode, where ripples are small beside the rise."""
+    axes, (i, j) = factor.T, np.triu_indices(len(z), 1)
+    moves = _WIDE_STEP * np.concatenate(
+        [axes, (axes[i] + axes[j]) / np.sqrt(2), (axes[i] - axes[j]) / np.sqrt(2)]
+    )
+    heights = evaluate(z + np.concatenate([np.zeros((1, len(z))), moves, -moves])).potential
+    bends = (heights[1:] - heights[0]).reshape(2, -1).sum(axis=0) / _WIDE_STEP**2
+    bends = np.clip(np.nan_to_num(bends, nan=np.inf), 0, 16)
+    hessian = np.diag(bends[: len(z)])
+    hessian[i, j] = hessian[j, i] = np.subtract(*bends[len(z) :].reshape(2, -1)) / 2
+    return hessian
+
+
+def _refined(factor: Square, hessian: Square, scale: np.ndarray) -> Square:
+    """From the Hessian along the factor's axes. A flat direction gets a few prior widths."""
+    inverse = np.linalg.inv(factor / scale[:, None])
+    curvatures, axes = np.linalg.eigh(
+        np.nan_to_num(inverse.T @ (hessian + hessian.T) @ inverse / 2)
+    )
+    return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
+
+
+def laplace_factor(evaluate: Evaluator, z: np.ndarray, scale: np.ndarray) -> Square:
+    """A square root of the inverse Hessian. `scale` is the prior's spread."""
+    factor = np.diag(scale)
+    for step in (1e-4, 0.05):
+        factor = _refined(factor, _from_gradients(evaluate, z, factor, step), scale)
+    # This surface has ripples, and the curvature of one says nothing of the posterior's width.
+    for _ in range(_WIDE_ROUNDS if evaluate.target.likelihood.kind == "pclna" else 0):
+        curvatures, axes = np.linalg.eigh(_from_values(evaluate, z, factor))
+        factor = _refined(factor, axes * np.maximum(curvatures, 1 / 16) @ axes.T, scale)
+    return factor
