@@ -6,15 +6,17 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from ._errors import JaxrnError
 
 # A NumPy or JAX value: one number, or one number per path.
 Numeric: TypeAlias = Any
 Seed: TypeAlias = int | Array | np.ndarray | None
+_MAPPING_TRACES = ("BatchTrace", "ShardMapTrace")  # by name, since JAX does not export them
 
 
 def is_traced(*trees: Any) -> bool:
@@ -57,9 +59,25 @@ def rows(table: Any, *index: Any) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def key_words(key: Seed) -> UInt32[Any, " 2"]:
-    """The two words of a threefry key, from an integer, a JAX key, or fresh entropy."""
+def _runs_once_for_many(inputs: PyTree) -> bool:
+    """Whether one pass of Python stands for many calls: under `jit` or `vmap`, but not `grad`."""
+    with jax.extend.core.take_current_trace() as trace:
+        is_mapped = type(trace).__name__ in _MAPPING_TRACES
+    tracers = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
+    return is_mapped or under_transformation() or is_traced(concrete(tracers))
+
+
+def key_words(key: Seed, *inputs: PyTree) -> UInt32[Any, " 2"]:
+    """The two words of a threefry key, from an integer, a JAX key, or fresh entropy.
+
+    `inputs` are the caller's other arguments, which may show that JAX is transforming it.
+    """
     if key is None:
+        if _runs_once_for_many(inputs):
+            raise JaxrnError(
+                "Under jit, vmap or a JAX loop, a random result needs key=. Without one, every "
+                "call would repeat the same noise."
+            )
         key = secrets.randbits(63)
     if isinstance(key, Integral) and not isinstance(key, bool):
         return np.array(divmod(int(key) % 2**64, 2**32), dtype=np.uint32)
@@ -70,6 +88,8 @@ def key_words(key: Seed) -> UInt32[Any, " 2"]:
     elif isinstance(key, (jax.Array, np.ndarray)) and key.dtype.kind in "iu":
         if key.shape == (2,) and key.dtype == np.uint32:
             return key
+        if key.dtype == np.uint32 and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
+            return key_words(jax.random.wrap_key_data(key))  # a raw key of another generator
         if key.shape == ():
             wide = key.astype(np.uint64)
             return stack([wide >> np.uint64(32), wide]).astype(np.uint32)

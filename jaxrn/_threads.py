@@ -1,14 +1,62 @@
 """Runs compiled work on several cores. XLA releases the GIL, so threads are enough."""
 
 import collections
+import contextlib
+import contextvars
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import jax
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Setter = Callable[[Any], contextlib.AbstractContextManager[Any]]
+
+
+@functools.cache
+def _options() -> list[Any]:
+    """JAX's options that a `with` block can set. Their class is not public."""
+    return [option for option in vars(jax).values() if isinstance(option, type(jax.enable_x64))]
+
+
+def _jax_settings() -> dict[_Setter, object]:
+    """This thread's value for each of JAX's context managers."""
+    settings: dict[_Setter, object] = {option: option.value for option in _options()}
+    settings[jax.disable_jit] = jax.config.jax_disable_jit
+    if jax.sharding.get_abstract_mesh().empty:
+        return settings
+    return settings | {jax.set_mesh: jax.sharding.get_mesh()}
+
+
+class ContextExecutor(ThreadPoolExecutor):
+    """Runs each task in the contexts of the thread that submits it.
+
+    JAX's contexts are per thread, so a plain worker would ignore `with jax.enable_x64(True)`.
+    """
+
+    def submit(
+        self,
+        work: Callable[_Arguments, _Result],
+        /,
+        *arguments: _Arguments.args,
+        **keywords: _Arguments.kwargs,
+    ) -> Future[_Result]:
+        wanted = _jax_settings()
+
+        def in_context() -> _Result:
+            own = _jax_settings()
+            with contextlib.ExitStack() as stack:
+                for setter, value in wanted.items():
+                    if own.get(setter) != value:
+                        stack.enter_context(setter(value))
+                return work(*arguments, **keywords)
+
+        return super().submit(contextvars.copy_context().run, in_context)
 
 
 def in_threads(
@@ -20,7 +68,9 @@ def in_threads(
 
     An error or Ctrl-C sets `stop`, which long work should watch.
     """
-    stop, waiting, pool = threading.Event(), iter(items), ThreadPoolExecutor(threads)
+    stop = threading.Event()
+    waiting = iter(items)
+    pool = ContextExecutor(threads)
     try:
         futures = collections.deque(
             pool.submit(work, item, stop) for item in itertools.islice(waiting, 4 * threads)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from ._arrays import Seed, as_float, is_traced, key_words, map_batch
 from ._errors import JaxrnError, UnsupportedError, require_choice, require_count
 from ._runtime import require_float64
-from ._simulation import randomness
+from ._simulation import hosts, randomness
 from ._simulation.kernel import Job, Kernel, Paths
 from ._simulation.run import Run
 from ._simulation.simulate import run_ensemble
@@ -136,10 +136,23 @@ def _checked(model: Map) -> Map:
 
 def iterate(model: Map, steps: int, paths: int | None = None, key: Seed = None) -> Run:
     """Iterate the map. Times run from 0 to `steps`; `paths` and `key` are as for `simulate`."""
-    require_count("steps", steps, 0)
-    require_count("paths", count := 1 if paths is None else paths)
-    job = Job(None, np.arange(steps + 1.0), key_words(key), np.arange(0), _checked(model))
-    result, words = run_ensemble(_Iteration(), job, count, len(model.species))
+    team = hosts.team_for(paths, model, key)
+    count = 1 if paths is None else paths
+    with team.failing_together():
+        require_count("steps", steps, 0)
+        require_count("paths", count)
+        words = key_words(key, model)
+        job = Job(None, np.arange(steps + 1.0), words, np.arange(0), _checked(model))
+    team.require_same(
+        lambda: {
+            "model": (model.noise, str(jax.make_jaxpr(model._next)(model.start, model._calm))),
+            "values": model,
+            "steps": int(steps),
+            "paths": int(count),
+            "key": None if key is None else words,
+        }
+    )
+    result, words = run_ensemble(_Iteration(), job, team, count, len(model.species))
     if paths is None:
         result = jax.tree.map(lambda array: array[0], result)
     return Run(job.ts, result.ys, model.species, "map", result.status, key=words)

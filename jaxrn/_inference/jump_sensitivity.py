@@ -13,6 +13,7 @@ from .._network.network import Network
 from .._network.structure import SIZE, START_TIME
 from .._network.validation import require_no_events
 from .._simulation.coupling import coupled_counts
+from .._simulation.hosts import locally
 from .._simulation.run import Run
 from .._simulation.simulate import simulate
 from .inputs import shifted
@@ -66,7 +67,8 @@ def expectation_slopes(
         return values
 
     require_no_events(net._structure, "The derivative of exact paths")
-    centre = simulate(net, ts, method, paths, words)
+    with locally():
+        centre = simulate(net, ts, method, paths, words)
     base: dict[str, Any] = {
         n: np.round(v) if n in net.species else v for n, v in _in_counts(net).items()
     }

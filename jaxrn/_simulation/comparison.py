@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._arrays import Seed, key_words, seed_of
 from .._errors import require_count
 from .._network.network import Network
+from .hosts import locally
 from .run import Run
 from .simulate import simulate
 
@@ -80,6 +81,7 @@ def compare(
     """Simulate by `method` and exactly, and measure the difference at each time in `ts`."""
     require_count("paths", paths)
     seed = seed_of(key_words(key))
-    approximate = simulate(net, ts, method, paths, seed)
-    exact = simulate(net, ts, "ssa", paths if exact_paths is None else exact_paths, seed + 1)
+    with locally():
+        approximate = simulate(net, ts, method, paths, seed)
+        exact = simulate(net, ts, "ssa", paths if exact_paths is None else exact_paths, seed + 1)
     return Comparison(approximate, exact, distances(approximate, exact))

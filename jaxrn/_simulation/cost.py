@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._arrays import key_words
@@ -23,7 +22,7 @@ class Cost(NamedTuple):
     seconds: float
 
 
-def _seconds_per_step(job: Job, devices: int) -> float:
+def _seconds_per_step(job: Job, devices: ensemble.Devices) -> float:
     """Timed on this machine, on the kernel that `simulate` will then reuse."""
     paths, budget, seconds = ensemble.begin(SSA(), devices, job), 1000, 0.0
     ensemble.stretch(SSA(), devices, job, paths, 0)
@@ -46,13 +45,9 @@ def predict_cost(net: Network, ts: Any, paths: int = 1) -> Cost:
     SSA()._prepare(net, ts)
     events, status = expected_events(JumpProcess.of(net).kinetics, ts[-1])
     raise_if_failed(status, 0, ts[-1:])
-    plan = ensemble.plan(
-        SSA(),
-        paths,
-        len(ts) * len(net.species),
-        None,
-        jax.default_backend(),
-        jax.local_device_count(),
-    )
-    per_step = _seconds_per_step(Job(net, ts, key_words(0), np.arange(plan.lanes)), plan.devices)
+    with ensemble.on_chosen_devices() as devices:
+        values = len(ts) * len(net.species)
+        plan = ensemble.plan(SSA(), paths, values, None, devices[0].platform, len(devices))
+        job = Job(net, ts, key_words(0), np.arange(plan.lanes))
+        per_step = _seconds_per_step(job, devices[: plan.devices])
     return Cost(float(events), float(events) * per_step * -(-paths // (plan.lanes * plan.threads)))

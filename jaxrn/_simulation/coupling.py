@@ -16,6 +16,7 @@ from .._network.expression import ONE, ZERO, Expression, Name, Number, call, sub
 from .._network.network import Network
 from .._network.statements import Channel, Let
 from .._network.structure import SIZE, START_TIME, Structure
+from .hosts import locally
 from .simulate import simulate
 
 _COPIES = (" below", " above")
@@ -89,4 +90,5 @@ def coupled_counts(
     for copy, values in zip(_COPIES, (below, above), strict=True):
         numbers |= {name + copy: value for name, value in values.items()}
     net = Network._of(both, {name: np.asarray(numbers[name], float) for name in both.leaves})
-    return np.split(simulate(net, ts, *options).ys, 2, axis=-1)
+    with locally():
+        return np.split(simulate(net, ts, *options).ys, 2, axis=-1)

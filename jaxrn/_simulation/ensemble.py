@@ -1,5 +1,6 @@
 """The one driver of every method: batches of lanes, over cores, devices and hosts."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -21,6 +22,8 @@ from .kernel import Job, Kernel, Paths, ResumableKernel, lanes_of
 _STRETCH_SECONDS = 0.2
 _BATCH_BYTES = {"cpu": 2**26}
 _ACCELERATOR_BYTES, _ACCELERATOR_LANES = 2**29, 2**16
+
+Devices = tuple[jax.Device, ...]
 
 
 class Plan(NamedTuple):
@@ -72,30 +75,60 @@ def require_memory(values: int, advice: str) -> None:
         )
 
 
+def _chosen_devices() -> Devices:
+    mesh = jax.sharding.get_mesh()
+    default = jax.config.jax_default_device
+    if not mesh.empty and mesh.local_devices:
+        return tuple(mesh.local_devices)
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
+@contextlib.contextmanager
+def on_chosen_devices() -> Iterator[Devices]:
+    """This host's devices, or those that `jax.set_mesh` or `jax.default_device` chose.
+
+    The caller's mesh is set aside meanwhile, since lanes are split over a mesh of their own.
+    """
+    devices = _chosen_devices()
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+            stack.enter_context(jax.default_device(devices[0]))
+        yield devices
+
+
 def _across(
-    devices: int, function: Callable[..., Paths], job: Job, paths: Paths | None = None, *shared: Any
+    devices: Devices,
+    function: Callable[..., Paths],
+    job: Job,
+    paths: Paths | None = None,
+    *shared: Any,
 ) -> Paths:
     """`function(job, paths, *shared)` with the lanes split over the local devices."""
-    if devices == 1:
+    if len(devices) == 1:
         return function(job, paths, *shared)
     split, whole = PartitionSpec("lanes"), PartitionSpec()
     net = jax.tree.map(lambda leaf: split if np.ndim(leaf) else whole, job.net)
     specs = (Job(net, whole, whole, split, whole), split, *[whole] * len(shared))
-    mesh = Mesh(jax.local_devices()[:devices], ("lanes",))
+    mesh = Mesh(np.array(devices), ("lanes",))
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
         job, paths, *shared
     )
 
 
-def _start(kernel: Kernel, devices: int, job: Job) -> Paths:
+def _start(kernel: Kernel, devices: Devices, job: Job) -> Paths:
     return _across(devices, lambda job, _: kernel._start(job), job)
 
 
-def _resume(kernel: ResumableKernel, devices: int, job: Job, paths: Paths, budget: Any) -> Paths:
+def _resume(
+    kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths, budget: Any
+) -> Paths:
     return _across(devices, kernel._resume, job, paths, budget)
 
 
-def _finish(kernel: ResumableKernel, devices: int, job: Job, paths: Paths) -> Paths:
+def _finish(kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths) -> Paths:
     return _across(devices, kernel._finish, job, paths)
 
 
@@ -132,7 +165,7 @@ def _raise_if_failed(kernel: Kernel, job: Job, paths: Paths) -> None:
 
 
 def stretch(
-    kernel: ResumableKernel, devices: int, job: Job, paths: Paths, budget: int
+    kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths, budget: int
 ) -> tuple[Paths, float]:
     """The batch after about `budget` more steps in each lane, and the seconds that took."""
     began = time.perf_counter()
@@ -142,12 +175,16 @@ def stretch(
     return paths, time.perf_counter() - began
 
 
-def begin(kernel: Kernel, devices: int, job: Job) -> Paths:
+def begin(kernel: Kernel, devices: Devices, job: Job) -> Paths:
     return tuned_jit(_start, 2, **WIDE_VECTORS)(kernel, devices, job)
 
 
 def _run_batch(
-    kernel: Kernel, devices: int, job: Job, stop: threading.Event, report: Callable[[float], object]
+    kernel: Kernel,
+    devices: Devices,
+    job: Job,
+    stop: threading.Event,
+    report: Callable[[float], object],
 ) -> Paths:
     paths = begin(kernel, devices, job)
     if isinstance(kernel, ResumableKernel):
@@ -170,7 +207,9 @@ def _run_batch(
     return jax.device_get(paths._replace(memory=None))
 
 
-def batches(kernel: Kernel, job: Job, ids: range, plan: Plan, bar: Any) -> Iterator[Paths]:
+def batches(
+    kernel: Kernel, job: Job, ids: range, plan: Plan, devices: Devices, bar: Any
+) -> Iterator[Paths]:
     """The paths with these ids, in order, a batch at a time. `job.ids` is ignored."""
     shared = job._replace(
         tables=jax.device_put(job.tables)
@@ -193,7 +232,7 @@ def batches(kernel: Kernel, job: Job, ids: range, plan: Plan, bar: Any) -> Itera
         )  # spare lanes repeat the last path
         paths = _run_batch(
             kernel,
-            plan.devices,
+            devices[: plan.devices],
             shared._replace(net=lanes_of(job.net, chosen), ids=chosen),
             stop,
             report,

@@ -1,46 +1,114 @@
 """Shares an ensemble among the processes of `jax.distributed`. With one process it does nothing."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import contextvars
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from numbers import Integral
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree, UInt8, UInt32
 
-from .._errors import JaxrnError
+from .._arrays import is_traced, under_transformation
+from .._errors import JaxrnError, listing
 
 _Result = TypeVar("_Result")
 _MESSAGE_BYTES = 2000
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_alone = contextvars.ContextVar("alone", default=False)
 
 
-def _gathered(tree: Any) -> list[Any]:
-    from jax.experimental import multihost_utils
-
-    stacked = multihost_utils.process_allgather(tree)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(jax.process_count())]
-
-
-def agreed(key: np.ndarray) -> np.ndarray:
-    """The first process's key, so that a fresh seed is the same everywhere."""
-    return key if jax.process_count() == 1 else _gathered(key)[0]
-
-
-def share(paths: int) -> int:
-    return -(-paths // jax.process_count())
-
-
-def on_every_host(work: Callable[[range], _Result], paths: int) -> list[_Result]:
-    """Each process's `work(ids)`, whose arrays must have the same shapes on all of them.
-
-    An error on one process is raised on all, so that none is left waiting.
-    """
-    if jax.process_count() == 1:
-        return [work(range(paths))]
-    first, message = jax.process_index() * share(paths), b""
+@contextlib.contextmanager
+def locally() -> Iterator[None]:
+    """Keep ensembles on this host, since the others may be at work on something else."""
+    token = _alone.set(True)
     try:
-        result = work(range(min(first, paths), min(first + share(paths), paths)))
-    except JaxrnError as fault:
-        message = str(fault).encode()[:_MESSAGE_BYTES]
-    for found in _gathered(np.frombuffer(message.ljust(_MESSAGE_BYTES, b"\0"), np.uint8)):
-        if found.any():
-            raise JaxrnError(found.tobytes().rstrip(b"\0").decode(errors="ignore"))
-    return _gathered(result)
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def _digest(tree: PyTree) -> UInt8[np.ndarray, " byte"]:
+    """The same in every process for equal trees, which Python's `hash` is not."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, (np.ndarray, np.generic, jax.Array)):
+            digest.update(repr(leaf.shape).encode() + np.asarray(leaf).tobytes())
+        else:
+            digest.update(_ADDRESS.sub("", repr(leaf)).encode())
+    return np.frombuffer(digest.digest(), np.uint8)
+
+
+class Team(NamedTuple):
+    """The hosts that share one ensemble. Each must call the same methods in the same order."""
+
+    size: int = 1
+    rank: int = 0
+
+    def gathered(self, tree: _Result) -> list[_Result]:
+        """Every host's tree. Their arrays must have the same shapes."""
+        if self.size == 1:
+            return [tree]
+        from jax.experimental import multihost_utils
+
+        stacked = multihost_utils.process_allgather(tree)
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(self.size)]
+
+    def _messages(self, own: str) -> list[str]:
+        padded = own.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES, b"\0")
+        found = self.gathered(np.frombuffer(padded, np.uint8))
+        return [message.tobytes().rstrip(b"\0").decode(errors="ignore") for message in found]
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Any error on one host is raised on all, so that none is left waiting."""
+        try:
+            yield
+        except BaseException as fault:
+            is_ours = isinstance(fault, JaxrnError)
+            self._messages(str(fault) if is_ours else repr(fault))
+            raise
+        for rank, message in enumerate(self._messages("")):
+            if message:
+                raise JaxrnError(f"On host {rank}: {message}")
+
+    def require_same(self, describe: Callable[[], Mapping[str, PyTree]]) -> None:
+        """Refuse to join paths from different jobs. `describe` names the parts of this host's."""
+        if self.size == 1:
+            return
+        own = {name: _digest(part) for name, part in describe().items()}
+        first, *others = self.gathered(own)
+        differing = [
+            name for name in own if any(np.any(other[name] != first[name]) for other in others)
+        ]
+        if differing:
+            raise JaxrnError(
+                f"The hosts share the paths of one ensemble, but their calls differ in: "
+                f"{listing(differing)}. Make the same call on each, or put it under jax.jit, "
+                f"where each host works alone."
+            )
+
+    def agreed(self, key: UInt32[np.ndarray, " 2"]) -> UInt32[np.ndarray, " 2"]:
+        """The first host's key, so that a fresh seed is the same everywhere."""
+        return self.gathered(key)[0]
+
+    def share(self, paths: int) -> int:
+        """The most paths that fall to one host."""
+        return -(-paths // self.size)
+
+    def own_ids(self, paths: int) -> range:
+        first = self.rank * self.share(paths)
+        return range(paths)[first : first + self.share(paths)]
+
+
+def team_for(paths: object, *inputs: PyTree) -> Team:
+    """All hosts for an ensemble, but this one alone for one path or under a transformation."""
+    is_single = paths is None or (isinstance(paths, Integral) and paths == 1)
+    if is_single or _alone.get() or jax.process_count() == 1:
+        return Team()
+    if is_traced(inputs) or under_transformation():
+        return Team()
+    return Team(jax.process_count(), jax.process_index())

@@ -77,51 +77,43 @@ def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_eve
     return Paths(ys, np.zeros(len(ys), np.int32), np.full(len(ys), shape[1]), events)
 
 
-def _run(
+def _run_share(
     kernel: Kernel,
     job: Job,
+    team: hosts.Team,
     paths: int,
     width: int,
     keep: str,
     batch_size: int | None,
     progress: bool,
-) -> Any:
-    shape, share = (len(job.ts), width), hosts.share(paths)
+) -> Paths | Tally:
+    """The part of the ensemble that falls to this host."""
+    shape = (len(job.ts), width)
+    share = team.share(paths)
+    ids = team.own_ids(paths)
     ensemble.require_memory(
         shape[0] * shape[1] * (paths if keep == "paths" else 8),
         "Use fewer paths or times, or keep='summary'.",
     )
-    plan = ensemble.plan(
-        kernel,
-        share,
-        shape[0] * shape[1],
-        batch_size,
-        jax.default_backend(),
-        jax.local_device_count(),
-    )
-
-    def work(ids: range) -> Any:
-        with progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar:
-            batches = _reviewed(kernel, ensemble.batches(kernel, job, ids, plan, bar))
-            if keep == "paths":
-                return _collected(batches, (share, *shape), kernel._counts_events)
-            return functools.reduce(
-                Tally.merged, (Tally.of(b.ys, b.events) for b in batches), Tally.empty(shape)
-            )
-
-    parts = hosts.on_every_host(work, paths) if paths > 1 else [work(range(1))]
-    if keep == "summary":
-        return functools.reduce(Tally.merged, parts)
-    return (
-        parts[0]
-        if len(parts) == 1
-        else jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts)
-    )
+    with (
+        ensemble.on_chosen_devices() as devices,
+        progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
+    ):
+        plan = ensemble.plan(
+            kernel, share, shape[0] * shape[1], batch_size, devices[0].platform, len(devices)
+        )
+        batches = _reviewed(kernel, ensemble.batches(kernel, job, ids, plan, devices, bar))
+        if keep == "paths":
+            return _collected(batches, (share, *shape), kernel._counts_events)
+        return functools.reduce(
+            Tally.merged, (Tally.of(b.ys, b.events) for b in batches), Tally.empty(shape)
+        )
 
 
 def run_ensemble(
     kernel: Kernel,
     job: Job,
+    team: hosts.Team,
     paths: int,
     width: int,
     keep: str = "paths",
@@ -135,8 +127,15 @@ def run_ensemble(
                 "keep='summary' runs batches from Python, so not under a JAX transformation."
             )
         return ensemble.whole(kernel, job._replace(ids=np.arange(paths))), job.key
-    words = hosts.agreed(np.asarray(job.key)) if paths > 1 else np.asarray(job.key)
-    return _run(kernel, job._replace(key=words), paths, width, keep, batch_size, progress), words
+    job = job._replace(key=team.agreed(np.asarray(job.key)))
+    with team.failing_together():
+        own = _run_share(kernel, job, team, paths, width, keep, batch_size, progress)
+    if team.size == 1:
+        return own, job.key
+    parts: list[Any] = team.gathered(own)
+    if keep == "summary":
+        return functools.reduce(Tally.merged, parts), job.key
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts), job.key
 
 
 def simulate(
@@ -158,18 +157,37 @@ def simulate(
         method: "ode", "ssa", "tau", "cle", "lna" or "pclna", or an object with that method's
             settings.
         paths: The size of an ensemble. Path i depends only on the key and on i.
-        key: An integer or a JAX key. Without one, a fresh seed is drawn and recorded.
+        key: An integer or a JAX key. Without one, a fresh seed is drawn and recorded. A random
+            method needs one under `jit` or `vmap`.
         keep: "paths" returns a `Run`. "summary" returns a `Summary`, in bounded memory.
         batch_size: Paths to advance together. The default suits the platform.
         progress: Whether a long run shows a progress bar on stderr.
     """
-    kernel, net = kernel_for(method), checked(net, per_path=paths is not None)
-    ts, count = checked_times(ts, net.t0), _path_count(net, paths)
-    require_choice("keep", keep, ("paths", "summary"))
-    if batch_size is not None:
-        require_count("batch_size", batch_size)
-    job = Job(net, ts, key_words(key), np.arange(0), kernel._prepare(net, ts))
-    result, words = run_ensemble(kernel, job, count, len(net.species), keep, batch_size, progress)
+    team = hosts.team_for(paths, net, ts, key)
+    with team.failing_together():
+        kernel = kernel_for(method)
+        net = checked(net, per_path=paths is not None)
+        ts = checked_times(ts, net.t0)
+        count = _path_count(net, paths)
+        require_choice("keep", keep, ("paths", "summary"))
+        if batch_size is not None:
+            require_count("batch_size", batch_size)
+        words = key_words(0 if key is None and not kernel._random else key, net, ts)
+        job = Job(net, ts, words, np.arange(0), kernel._prepare(net, ts))
+    team.require_same(
+        lambda: {
+            "model": repr(net._structure),
+            "values": net,
+            "times": ts,
+            "method": repr(kernel),
+            "paths": count,
+            "key": words if key is not None and kernel._random else None,
+            "keep": keep,
+        }
+    )
+    result, words = run_ensemble(
+        kernel, job, team, count, len(net.species), keep, batch_size, progress
+    )
     if not kernel._random:
         warn_if_negative(result.low if keep == "summary" else result.ys, net._structure)
     if keep == "summary":
