@@ -13,9 +13,8 @@ from .._errors import JaxrnError
 from .._network.events import Events, StateMap
 from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
-from .._network.printing import expression_text
-from .._network.switches import SWITCH_TIME, switches
 from .._status import ADVICE, Status
+from .caveats import derivative_caveats
 from .event_system import require_solvable, with_events
 from .integrate import integrate
 from .settings import ODE
@@ -70,7 +69,7 @@ class _Arguments(NamedTuple):
         return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
 
 
-def _system(flow: Flow, intervals: int, caveat: str | None, is_forced: bool) -> System:
+def _system(flow: Flow, intervals: int, caveats: tuple[str, ...], is_forced: bool) -> System:
     def span(i: Array, args: _Arguments) -> Array:
         left, right = args.ends(i)
         return right - left
@@ -104,15 +103,8 @@ def _system(flow: Flow, intervals: int, caveat: str | None, is_forced: bool) -> 
         visit,
         flow.magnitude,
         may_miss if is_forced else None,
-        caveat=caveat,
+        caveats=caveats,
     )
-
-
-def _caveat(kinetics: Kinetics) -> str | None:
-    for jump in switches(kinetics.written).others:
-        if SWITCH_TIME not in (text := expression_text(jump)):
-            return f"If a rate jumps at '{text}', this derivative misses the movement of that jump."
-    return None
 
 
 def _stops(times: list[Array], t0: Numeric, ts: Float[Array, " time"]) -> list[Float[Array, ""]]:
@@ -144,7 +136,8 @@ def solve(
         rank = np.repeat([1, 0, 2], [len(ts), len(early), len(stops) - len(early)])
         order = jnp.lexsort((rank, jnp.append(ts, jnp.stack(stops))))
     is_forced = bool(forcings(kinetics.structure))
-    system = _system(flow, len(ts) + len(stops), _caveat(kinetics), is_forced)
+    caveats = tuple(derivative_caveats(structure))
+    system = _system(flow, len(ts) + len(stops), caveats, is_forced)
     if structure.events:
         require_solvable(structure, takes_thresholds=flow.jump is None)
         n = len(structure.species)

@@ -13,6 +13,8 @@ from .settings import ODE
 from .stepping import Report, System, march
 from .tangents import Perturbed, no_tangent, push
 
+_CURVED_THRESHOLD = "A second derivative misses how the time of an event on the state curves."
+
 
 def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
     """The system whose state is (y, dy/dθ), and whose arguments are (args, directions of θ)."""
@@ -33,7 +35,6 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         return (state, state_slopes), (output, output_slopes)
 
     may_miss, crossed, fire = system.may_miss, system.crossed, system.fire
-    caveat = fire and "A second derivative misses how the time of an event on the state curves."
     return system._replace(
         span=lambda i, both: system.span(i, both[0]),
         start=lambda both: lifted(system.start, both),
@@ -43,7 +44,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         crossed=crossed and (lambda i, s, y, both: crossed(i, s, y[0], both[0])),
         fire=fire and (lambda i, s, y, both: lifted(functools.partial(fire, i, s), both, y)),
         depth=system.depth + 1,
-        caveat=system.caveat or caveat,
+        caveats=() if fire is None else (_CURVED_THRESHOLD,),
     )
 
 
@@ -57,8 +58,8 @@ def _integrate_jvp(
     system: System, ode: ODE, primals: tuple[PyTree], tangents: tuple[PyTree]
 ) -> Any:
     (args,), perturbed = primals, Perturbed.among(tangents[0])
-    if system.caveat:
-        warn(system.caveat)
+    for caveat in system.caveats:
+        warn(caveat)
     # Relative changes of each input give sensitivities in the state's own units.
     lengths = jax.lax.stop_gradient(jnp.abs(perturbed.flat(args)))
     lengths = jnp.where((lengths > 1e-100) & (lengths < jnp.inf), lengths, 1.0)

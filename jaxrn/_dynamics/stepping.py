@@ -39,7 +39,7 @@ class System(NamedTuple):
     crossed: Callable[[Array, Array, PyTree, PyTree], Array] | None = None
     fire: Callable[[Array, Array, PyTree, PyTree], PyTree] | None = None
     depth: int = 0
-    caveat: str | None = None  # why its derivatives may be wrong
+    caveats: tuple[str, ...] = ()  # why its derivatives may be wrong
 
 
 class Report(NamedTuple):

@@ -15,6 +15,7 @@ from .._analysis.oscillation import oscillation
 from .._analysis.roots import require_autonomous
 from .._analysis.stationary import stationary
 from .._arrays import Seed, is_traced, key_words, namespace
+from .._dynamics.caveats import derivative_caveats
 from .._dynamics.flow import checked_times
 from .._dynamics.lna import moments
 from .._dynamics.settings import ODE
@@ -211,6 +212,9 @@ def sensitivity(
     else:
         names = chosen_names(net, params, (*structure.parameters, *net.species, SIZE))
         result, errors = _smooth_result(of, ts, method), None
+        if ts is not None or callable(of):
+            for caveat in derivative_caveats(structure):  # compiled code warns only when traced
+                warn(caveat)
         slopes, value = jax.jacfwd(lambda d: (result(shifted(net, names, d)),) * 2, has_aux=True)(
             jnp.zeros(len(names))
         )

@@ -4,7 +4,18 @@ import functools
 from dataclasses import replace
 from typing import NamedTuple
 
-from .expression import COMPARISONS, TIME, Call, Expression, Name, call, rewrite, substitute, walk
+from .expression import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    call,
+    names_in,
+    rewrite,
+    substitute,
+    walk,
+)
 from .structure import Structure
 
 # Stands for t inside a switch's condition. Solvers hold it in the middle of the current
@@ -17,6 +28,12 @@ class Switches(NamedTuple):
     structure: Structure  # with SWITCH_TIME in place of t in each switch
     gaps: tuple[Expression, ...]  # each is linear in t, and zero at a switch
     others: tuple[Expression, ...]  # jumps whose times are not known in advance
+
+
+def thawed(expression: Expression) -> Expression:
+    """The expression as it was written, with t in each switch."""
+    held = (name for name in names_in(expression) if name.startswith(SWITCH_TIME))
+    return substitute(expression, dict.fromkeys(held, Name(TIME)))
 
 
 def is_linear_in_time(node: Expression, structure: Structure) -> bool:
