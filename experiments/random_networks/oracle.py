@@ -1,0 +1,211 @@
+"""The master equation and the rate equations of a drawn model, in NumPy and SciPy alone.
+
+A state maps every name to its value: the densities, and the numbers, which events may also set.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import expm_multiply
+
+from .statements import Role
+
+LOST_MASS = 1e-9  # the most probability that the truncation may lose
+FIRST_LIMIT = 12
+LIMIT_GROWTH = 1.6
+MOST_STATES = 60_000
+
+
+class Undecided(Exception):
+    """The case cannot tell right from wrong, so it is not counted as checked."""
+
+
+def _follow(system, structure, values, times):
+    """What `system` reads at each time, given that it can `advance`, `fire` and `read`."""
+    t0 = values["t0"]
+    schedule = [(e, e.trigger.times(values, max(times))) for e in structure.timed_events]
+    instants = {t0, *times, *(t for _, firings in schedule for t in firings)}
+    instants |= {values[name] for name, role in structure.roles.items() if role is Role.TIME}
+    readings = {}
+    now = t0
+    for instant in sorted(t for t in instants if t0 <= t <= max(times)):
+        if instant > now:
+            system.advance(now, instant)
+        now = instant
+        due = [event for event, firings in schedule if now in firings]
+        system.fire([event for event in due if not event.trigger.strict])
+        readings[now] = system.read()
+        system.fire([event for event in due if event.trigger.strict])
+    return [readings[t] for t in times]
+
+
+def _after(events, state):
+    for event in events:
+        state = state | event.action.changes(state)
+    return state
+
+
+class _RateEquations:
+    def __init__(self, structure, values):
+        self.structure = structure
+        self.state = dict(values)
+        self.watched = structure.threshold_event
+        self.holds = self.watched is not None and self.watched.trigger.holds(self.state)
+
+    def read(self):
+        return self.state
+
+    def fire(self, events):
+        before = self.state
+        self.state = _after(events, before)
+        if self.watched is None:
+            return
+        species = self.watched.trigger.species
+        if self.state[species] != before[species]:  # else it may sit on the level, to rounding
+            self._turn(self.watched.trigger.holds(self.state))
+
+    def _turn(self, holds):
+        fires = holds and not self.holds
+        self.holds = holds
+        if fires:
+            self.fire([self.watched])
+
+    def _at(self, x):
+        return self.state | dict(zip(self.structure.species, x, strict=True))
+
+    def advance(self, start, end):
+        species = self.structure.species
+        reactions = self.structure.reactions
+        constants = np.array([r.constant((start + end) / 2, self.state) for r in reactions])
+        orders = np.array([[r.reactants.count(name) for name in species] for r in reactions])
+        changes = np.array([r.change(species) for r in reactions])
+
+        def crossing(t, x):
+            return self.watched.trigger.excess(self._at(x))
+
+        crossing.terminal = True
+        while start < end:
+            crossing.direction = -1 if self.holds else 1
+            solution = solve_ivp(
+                lambda t, x: (constants * np.prod(x**orders, axis=1)) @ changes,
+                (start, end),
+                [self.state[name] for name in species],
+                "DOP853",
+                events=crossing if self.watched else None,
+                max_step=0.05 if self.watched else np.inf,
+                rtol=1e-11,
+                atol=1e-13,
+            )
+            assert solution.success, solution.message
+            start = solution.t[-1]
+            self.state = self._at(solution.y[:, -1])
+            if solution.status == 1:
+                self._turn(not self.holds)
+
+
+def rate_equations(structure, values, times):
+    """The state at each time."""
+    return _follow(_RateEquations(structure, values), structure, values, times)
+
+
+class _MasterEquation:
+    """Counts below `limits`, and then a sink for each species that passes its limit."""
+
+    def __init__(self, structure, values, limits):
+        self.structure = structure
+        self.values = dict(values)
+        self.limits = limits
+        self.counts = np.indices(limits).reshape(len(limits), -1).T
+        self.p = np.zeros(len(self.counts) + len(limits))
+        self.p[self._index(self._counts(values))[0]] = 1.0
+        self.generators = [self._unit_generator(reaction) for reaction in structure.reactions]
+
+    def _state(self, counts):
+        densities = counts.T / self.values["size"]
+        return self.values | dict(zip(self.structure.species, densities, strict=True))
+
+    def _counts(self, state):
+        densities = [np.broadcast_to(state[s], len(self.counts)) for s in self.structure.species]
+        return np.rint(np.transpose(densities) * self.values["size"]).astype(int)
+
+    def _index(self, counts):
+        beyond = counts >= self.limits
+        inside = np.ravel_multi_index(counts.T, self.limits, mode="clip")
+        return np.where(beyond.any(axis=1), len(self.counts) + beyond.argmax(axis=1), inside)
+
+    def _destinations(self, moved):
+        """Where each state ends up, once its move to `moved` has set off any threshold."""
+        counts = self._counts(moved)
+        if event := self.structure.threshold_event:
+            held = event.trigger.holds(self._state(self.counts))
+            fires = event.trigger.holds(self._state(counts)) & ~held
+            counts = np.where(fires[:, None], self._counts(_after([event], moved)), counts)
+        return self._index(counts)
+
+    def _unit_generator(self, reaction):
+        species = self.structure.species
+        size = self.values["size"]
+        propensity = np.full(len(self.counts), size)
+        for position, name in enumerate(reaction.reactants):
+            taken = reaction.reactants[:position].count(name)
+            propensity *= np.maximum(self.counts[:, species.index(name)] - taken, 0) / size
+        sources = np.arange(len(self.counts))
+        targets = self._destinations(self._state(self.counts + reaction.change(species)))
+        shape = (len(self.p), len(self.p))
+        gains = sparse.csr_array((propensity, (targets, sources)), shape)
+        return gains - sparse.csr_array((propensity, (sources, sources)), shape)
+
+    def advance(self, start, end):
+        pairs = zip(self.structure.reactions, self.generators, strict=True)
+        generator = sum(r.constant((start + end) / 2, self.values) * unit for r, unit in pairs)
+        generator.eliminate_zeros()
+        # Conserved totals leave most of the box out of reach, and its corners are the stiffest.
+        reached = self.p > 0
+        links = abs(generator)
+        while (wider := reached | (links @ reached > 0)).sum() > reached.sum():
+            reached = wider
+        kept = np.flatnonzero(reached)
+        self.p[kept] = expm_multiply(generator[kept][:, kept] * (end - start), self.p[kept])
+
+    def fire(self, events):
+        if not events:
+            return
+        moved = _after(events, self._state(self.counts))
+        sinks = np.arange(len(self.counts), len(self.p))
+        self.p = np.bincount(np.append(self._destinations(moved), sinks), self.p, len(self.p))
+        self.values |= {r.rate: moved[r.rate] for r in self.structure.reactions}
+
+    def read(self):
+        return self.p.copy()
+
+
+@dataclass(frozen=True)
+class Law:
+    """`probabilities` is (time, state), and `counts` is (state, species)."""
+
+    counts: np.ndarray
+    probabilities: np.ndarray
+
+    def mean(self):
+        return self.probabilities @ self.counts
+
+    def cov(self):
+        offsets = self.counts - self.mean()[:, None]
+        return np.einsum("ts,tsi,tsj->tij", self.probabilities, offsets, offsets)
+
+
+def master_equation(structure, values, times):
+    """The law of the counts at each time, on a box that grows until it loses next to nothing."""
+    limits = np.full(len(structure.species), FIRST_LIMIT)
+    while limits.prod() <= MOST_STATES:
+        system = _MasterEquation(structure, values, limits)
+        readings = np.array(_follow(system, structure, values, times))
+        inside, lost = np.split(readings, [len(system.counts)], axis=1)
+        leaking = lost.max(axis=0) > LOST_MASS / len(limits)
+        if not leaking.any():
+            reached = inside.any(axis=0)
+            return Law(system.counts[reached], inside[:, reached])
+        limits = np.where(leaking, LIMIT_GROWTH * limits, limits).astype(int)
+    raise Undecided("the master equation has too many states")

@@ -1,0 +1,299 @@
+"""What must hold on every case. A property raises if it does not, and a refusal is a failure."""
+
+import functools
+import itertools
+import re
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxrn
+
+from . import oracle
+from . import statements as s
+from .cases import Case
+from .comparisons import require_close, require_derivatives, require_sample_of
+from .oracle import Undecided
+from .statements import Role
+from .strategies import TICK, TICKS, Scope
+
+# Tight enough for finite differences. One solver compiles faster than the default's two.
+SOLVER = jaxrn.ODE(rtol=1e-10, solver="explicit")
+TOLERANCE = 1e-6
+ROUNDING = 1e-9
+PATHS = 4000
+PARTICLES = 64
+OTHER_DERIVATIVES = 3  # besides those by every time
+CLOCKS = (Role.TIME, Role.PERIOD, Role.PHASE)
+FORMULA = re.compile(r"(?<=@ ).*|(?<=when )[^:]*")  # a rate or a trigger, in model text
+COUNTS = (s.Poisson, s.NegativeBinomial, s.Binomial)
+NOISE = (s.Normal, s.LogNormal, *COUNTS)
+
+
+def _require_same_numbers(net, case):
+    numbers = {**net.params, **net.initial, "size": net.size, "t0": net.t0}
+    for name, value in case.values.items():
+        require_close(f"The value of {name}", numbers[name], value, 1e-14)
+
+
+def _through_sbml(net):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.xml"
+        net.save(path)
+        return jaxrn.load(path)
+
+
+def text_round_trip(case):
+    net = jaxrn.parse(case.text())
+    back = jaxrn.parse(net.to_text())
+    _require_same_numbers(back, case)
+    assert back.species == net.species, f"The species come back as {back.species}."
+    assert back.to_text() == net.to_text(), f"The model comes back as\n{back.to_text()}"
+    is_same = jax.tree.structure(back) == jax.tree.structure(net)
+    assert is_same, f"The statements change when written as\n{net.to_text()}"
+
+
+def _outline(net, instants):
+    """The statements in order, without their rates and triggers; and those at each instant.
+
+    SBML spells some expressions differently, so they are compared by value.
+    """
+    lines = [line for line in net.to_text().splitlines() if not re.match(r"\w+ = ", line)]
+    text = "\n".join(lines)
+    formulas = [re.sub(r"\bt\b", "clock", formula) for formula in FORMULA.findall(text)]
+    probes = [f"probe{n} = {formula}" for n, formula in enumerate(formulas)]
+    probed = net.extend("; ".join(["clock = 0", *probes])).replace(clock=instants).params
+    values = [np.broadcast_to(probed[f"probe{n}"], instants.shape) for n in range(len(probes))]
+    return FORMULA.sub("", text), values
+
+
+def sbml_round_trip(case):
+    net = jaxrn.parse(case.text())
+    back = _through_sbml(net)
+    _require_same_numbers(back, case)
+    instants = case.values["t0"] + TICK * np.arange(0, TICKS, 0.5)
+    statements, formulas = _outline(net, instants)
+    statements_back, formulas_back = _outline(back, instants)
+    assert statements_back == statements, f"The model comes back as\n{back.to_text()}"
+    require_close(f"The rates and triggers of\n{back.to_text()}", formulas_back, formulas, ROUNDING)
+
+
+def _require_rate_equations(net, case):
+    run = jaxrn.simulate(net, case.times, SOLVER)
+    states = oracle.rate_equations(case.structure, case.values, case.times)
+    for name in case.structure.species:
+        require_close(name, run[name], [state[name] for state in states], TOLERANCE)
+
+
+def ode_paths(case):
+    _require_rate_equations(jaxrn.parse(case.text()), case)
+
+
+def sbml_paths(case):
+    _require_rate_equations(_through_sbml(jaxrn.parse(case.text())), case)
+
+
+def _require_moments(result, law, case):
+    kept = [result.species.index(name) for name in case.structure.species]
+    size = case.values["size"]
+    mean = np.asarray(result.mean)[:, kept]
+    cov = np.asarray(result.cov)[:, kept][:, :, kept]
+    require_close("The mean", mean, law.mean() / size, 10 * TOLERANCE)
+    require_close("The covariance", cov, law.cov() / size**2, 100 * TOLERANCE)
+
+
+def lna_moments(case):
+    law = oracle.master_equation(case.structure, case.values, case.times)
+    _require_moments(jaxrn.moments(jaxrn.parse(case.text()), case.times, ode=SOLVER), law, case)
+
+
+def master_equation(case):
+    law = oracle.master_equation(case.structure, case.values, case.times)
+    result = jaxrn.master_equation(jaxrn.parse(case.text()), case.times)
+    _require_moments(result, law, case)
+    kept = [result.species.index(name) for name in case.structure.species]
+    states = np.concatenate([np.asarray(result.states)[:, kept], law.counts])
+    signed = np.concatenate([result.probabilities, -law.probabilities], axis=1)
+    labels = np.unique(states, axis=0, return_inverse=True)[1].ravel()
+    errors = [np.abs(np.bincount(labels, row)).sum() for row in signed]
+    require_close("The summed error of the probabilities", errors, np.zeros(len(errors)), TOLERANCE)
+
+
+def exact_paths(case):
+    law = oracle.master_equation(case.structure, case.values, case.times)
+    net = jaxrn.parse(case.text())
+    run = jaxrn.simulate(net, case.times, "ssa", PATHS, case.key, progress=False)
+    species = case.structure.species
+    counts = np.stack([run[name] for name in species], axis=-1) * case.values["size"]
+    assert np.array_equal(counts, np.rint(counts)), "Some counts are not whole numbers."
+    require_sample_of(law, counts, case.times, species)
+
+
+def _path(net, times):
+    return jaxrn.simulate(net, times, SOLVER).ys
+
+
+def _moments(net, times):
+    result = jaxrn.moments(net, times, ode=SOLVER)
+    return jax.numpy.concatenate([result.mean[:, None], result.cov], axis=1)
+
+
+def _ode_likelihood(net, table):
+    return jaxrn.log_likelihood(net, table, "ode", ode=SOLVER)
+
+
+def _lna_likelihood(net, table):
+    return jaxrn.log_likelihood(net, table, "lna", ode=SOLVER)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _differentiated(quantity, jacobian, net, values, inputs):
+    def twice(values):
+        result = quantity(net.replace(values), inputs)
+        return result, result
+
+    slopes, result = jacobian(twice, has_aux=True)(values)
+    return result, slopes
+
+
+def _require_gradients(quantity, jacobian, case, inputs):
+    net = jaxrn.parse(case.text())
+
+    def function(values):
+        return jax.device_get(_differentiated(quantity, jacobian, net, values, inputs))
+
+    value = function(case.values)[0]
+    assert not np.isnan(value).any(), f"The result is {value.tolist()}."
+    clocks = [name for name, role in case.structure.roles.items() if role in CLOCKS]
+    others = [name for name in case.values if name not in clocks]
+    chosen = np.random.default_rng(case.key).permutation(others)[:OTHER_DERIVATIVES].tolist()
+    if not require_derivatives(function, case.values, clocks + chosen, clocks):
+        raise Undecided("nothing is smooth on either side")
+
+
+def path_gradients(quantity, case):
+    _require_gradients(quantity, jax.jacfwd, case, np.array(case.times))
+
+
+def likelihood_gradients(quantity, case):
+    """In reverse mode, on one experiment, since labels and conditions cannot be traced."""
+    rows = case.experiments()[0]
+    names = ["time", *(column.name for column in case.structure.columns)]
+    _require_gradients(quantity, jax.jacrev, case, {name: np.array(rows[name]) for name in names})
+
+
+def _with_species_reordered(structure):
+    """The reactions in an order that changes that of the species, if one does."""
+    orders = itertools.permutations(structure.reactions[::-1])
+    candidates = [replace(structure, reactions=order) for order in orders]
+    return next((c for c in candidates if c.species != structure.species), candidates[0])
+
+
+def same_when_reordered(likelihood, case):
+    net = jaxrn.parse(case.text())
+    expected = likelihood(net, case.table)
+    shuffled = case.rows(case.row_order)
+    require_close("With the rows reordered", likelihood(net, shuffled), expected, TOLERANCE)
+    mirrored = dict(reversed(case.table.items()))
+    # One model has both changes, since each model costs a compilation.
+    structure = replace(
+        _with_species_reordered(case.structure), columns=case.structure.columns[::-1]
+    )
+    other = replace(case, structure=structure, values=dict(reversed(case.values.items())))
+    require_close(
+        f"With the table's columns reversed, and the model written as\n{other.text()}",
+        likelihood(jaxrn.parse(other.text()), mirrored),
+        expected,
+        TOLERANCE,
+    )
+    if expected == -np.inf:
+        raise Undecided("the data are impossible")
+
+
+def ode_likelihood(case):
+    expected = 0.0
+    for rows in case.experiments():
+        values = case.values | {name: rows[name][0] for name in case.structure.conditions}
+        states = oracle.rate_equations(case.structure, values, rows["time"])
+        for column in case.structure.columns:
+            cells = zip(rows[column.name], states, strict=True)
+            expected += sum(column.log_density(y, state) for y, state in cells if not np.isnan(y))
+    found = _ode_likelihood(jaxrn.parse(case.text()), case.table)
+    require_close("The log likelihood", found, expected, 10 * TOLERANCE)
+
+
+def count_probability(likelihood, case):
+    """The log probability of counts is never above 0, and is finite or warned of."""
+    net = jaxrn.parse(case.text())
+    random = {"key": case.key, "particles": PARTICLES} if likelihood == "particle" else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxrn.JaxrnWarning)
+        value = float(jaxrn.log_likelihood(net, case.table, likelihood, ode=SOLVER, **random))
+    assert value <= ROUNDING, f"The log likelihood of counts is {value}."
+    is_warned = any(issubclass(warning.category, jaxrn.JaxrnWarning) for warning in caught)
+    assert np.isfinite(value) or is_warned, f"The log likelihood is {value}, with no warning."
+
+
+Check = Callable[[Case], None]
+
+
+@dataclass(frozen=True)
+class Round:
+    """Properties that are checked on the same networks, mostly since they share compiled code."""
+
+    scope: Scope
+    checks: dict[str, Check]
+    share: float = 1.0  # of the usual number of networks for a structure
+
+
+# These compile nothing, so every network gets them.
+ROUND_TRIPS = {"text-round-trip": text_round_trip, "sbml-round-trip": sbml_round_trip}
+
+ROUNDS = [
+    Round(Scope(whole_levels=True), {"exact-paths": exact_paths}),
+    Round(Scope(linear=True, thresholds=False), {"lna-moments": lna_moments}),
+    Round(
+        Scope(),
+        {"ode-paths": ode_paths, "ode-gradients": functools.partial(path_gradients, _path)},
+    ),
+    Round(
+        Scope(thresholds=False, families=(*COUNTS, s.Exact)),
+        {"lna-counts": functools.partial(count_probability, "lna")},
+    ),
+    Round(
+        Scope(families=NOISE),
+        {
+            "ode-likelihood": ode_likelihood,
+            "ode-reordering": functools.partial(same_when_reordered, _ode_likelihood),
+        },
+    ),
+    Round(
+        Scope(thresholds=False, families=NOISE),
+        {"lna-reordering": functools.partial(same_when_reordered, _lna_likelihood)},
+    ),
+    Round(
+        Scope(families=NOISE),
+        {"ode-likelihood-gradients": functools.partial(likelihood_gradients, _ode_likelihood)},
+    ),
+    Round(
+        Scope(thresholds=False, families=NOISE),
+        {"lna-likelihood-gradients": functools.partial(likelihood_gradients, _lna_likelihood)},
+    ),
+    Round(Scope(thresholds=False), {"lna-gradients": functools.partial(path_gradients, _moments)}),
+    Round(
+        Scope(families=COUNTS),
+        {
+            "ode-counts": functools.partial(count_probability, "ode"),
+            "particle-counts": functools.partial(count_probability, "particle"),
+        },
+    ),
+    Round(Scope(), {"sbml-paths": sbml_paths}),
+    # Its states depend on the starts, so most networks need a compilation of their own.
+    Round(Scope(events=False), {"master-equation": master_equation}, share=0.2),
+]
+NAMES = [*ROUND_TRIPS, *(name for group in ROUNDS for name in group.checks)]

@@ -1,0 +1,53 @@
+"""A seeded slice of experiments/campaign.py: one small structure for each main property."""
+
+import itertools
+
+import pytest
+from random_networks.properties import NOISE, ROUND_TRIPS, ROUNDS
+from random_networks.runner import Tally, drawn, round_cases
+from random_networks.strategies import Scope
+
+NETWORKS = 8
+ROUND_TRIP_STRUCTURES = 20
+# The rest take too long to compile, and are left to the long run.
+COMPILED = [
+    "exact-paths",
+    "lna-moments",
+    "ode-paths",
+    "ode-gradients",
+    "lna-counts",
+    "ode-likelihood",
+    "ode-reordering",
+    "lna-reordering",
+    "master-equation",
+]
+
+
+def require(name, check, cases):
+    tally = Tally(name)
+    failures = tally.check(check, cases)
+    if failures:
+        pytest.fail("\n".join(map(str, failures)), pytrace=False)
+    assert tally.undecided < len(cases) / 2
+
+
+def small_cases(group):
+    """The first structure that is quick to compile, yet has two events that may coincide."""
+    for turn in itertools.count():
+        structure = round_cases(group, 1, 0, turn)[0].structure
+        is_small = len(structure.species) <= 2 and len(structure.reactions) <= 2
+        if is_small and (len(structure.events) == 2 or not group.scope.events):
+            return round_cases(group, NETWORKS, 0, turn)
+
+
+@pytest.mark.parametrize("name", ROUND_TRIPS)
+def test_round_trip(name):
+    scope = Scope(families=NOISE)
+    cases = [case for seed in range(ROUND_TRIP_STRUCTURES) for case in drawn(scope, 1, seed)]
+    require(name, ROUND_TRIPS[name], cases)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_property(name):
+    (group,) = (group for group in ROUNDS if name in group.checks)
+    require(name, group.checks[name], small_cases(group))
