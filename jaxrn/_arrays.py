@@ -89,7 +89,8 @@ def key_words(key: Seed, *inputs: PyTree) -> UInt32[Any, " 2"]:
         if key.shape == (2,) and key.dtype == np.uint32:
             return key
         if key.dtype == np.uint32 and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
-            return key_words(jax.random.wrap_key_data(key))  # a raw key of another generator
+            # A raw key of another generator.
+            return key_words(jax.random.wrap_key_data(jnp.asarray(key)))
         if key.shape == ():
             wide = key.astype(np.uint64)
             return stack([wide >> np.uint64(32), wide]).astype(np.uint32)

@@ -6,9 +6,11 @@ has not started when the user's own configuration runs. `JAXRN_CONFIGURE=0` turn
 
 import functools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ._errors import JaxrnError
@@ -17,10 +19,36 @@ from ._errors import JaxrnError
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _CACHE_BYTES = 500_000_000
+_STRICT_MODES = {
+    "numpy_rank_promotion": ("raise", "allow"),
+    "numpy_dtype_promotion": ("strict", "standard"),
+}
 
 
 def _switched_off() -> bool:
     return os.environ.get("JAXRN_CONFIGURE", "").lower() in ("0", "false", "no", "off")
+
+
+def _xla_flags() -> str | None:
+    """The user's flags, or None if there is no adding to them.
+
+    XLA takes a value that does not begin with dashes as the name of a file of flags.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if flags.strip() and not flags.lstrip().startswith("--"):
+        try:
+            flags = Path(flags).read_text()
+        except (OSError, UnicodeError):
+            return None
+    flags = flags.strip()
+    return flags if not flags or flags.startswith("--") else None
+
+
+def _with_loop_option(flags: str) -> str:
+    ours = f"{_LOOP_OPTION}=100000000"
+    if _EXTRA_OPTIONS not in flags:
+        return f"{flags} {_EXTRA_OPTIONS}{ours}".strip()
+    return re.sub(f"""{_EXTRA_OPTIONS}['"]?""", rf"\g<0>{ours},", flags)
 
 
 def configure() -> None:
@@ -31,11 +59,9 @@ def configure() -> None:
             sys.modules["jax"].config.update("jax_enable_x64", True)
         else:
             os.environ["JAX_ENABLE_X64"] = "1"
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _LOOP_OPTION not in flags:
-        ours = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=100000000"
-        joined = flags.replace(_EXTRA_OPTIONS, ours + ",", 1)
-        os.environ["XLA_FLAGS"] = joined if _EXTRA_OPTIONS in flags else f"{flags} {ours}".strip()
+    flags = _xla_flags()
+    if flags is not None and _LOOP_OPTION not in flags:
+        os.environ["XLA_FLAGS"] = _with_loop_option(flags)
 
 
 def keep_compiled_code() -> None:
@@ -58,6 +84,7 @@ def keep_compiled_code() -> None:
 
 
 def require_float64() -> None:
+    """Refuse float32, and the strict modes in which JAX would reject ordinary NumPy arithmetic."""
     import jax
 
     if jax.dtypes.canonicalize_dtype(float) != "float64":
@@ -65,6 +92,12 @@ def require_float64() -> None:
             "jaxrn needs float64, which is off. Unset JAX_ENABLE_X64 and JAXRN_CONFIGURE, "
             "or call jax.config.update('jax_enable_x64', True)."
         )
+    for option, (strict, usual) in _STRICT_MODES.items():
+        if getattr(jax.config, f"jax_{option}") == strict:
+            raise JaxrnError(
+                f"jaxrn relies on NumPy's promotion rules, which jax_{option}='{strict}' forbids. "
+                f"Call it inside `with jax.{option}('{usual}')`."
+            )
 
 
 def cores() -> int:

@@ -16,6 +16,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _Setter = Callable[[Any], contextlib.AbstractContextManager[Any]]
+Devices = tuple[jax.Device, ...]
 
 
 @functools.cache
@@ -57,6 +58,31 @@ class ContextExecutor(ThreadPoolExecutor):
                 return work(*arguments, **keywords)
 
         return super().submit(contextvars.copy_context().run, in_context)
+
+
+def _chosen_devices() -> Devices:
+    mesh = jax.sharding.get_mesh()
+    default = jax.config.jax_default_device
+    if not mesh.empty and mesh.local_devices:
+        return tuple(mesh.local_devices)
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
+@contextlib.contextmanager
+def workspace() -> Iterator[Devices]:
+    """For work driven from Python: this host's devices, or those that the caller's contexts chose.
+
+    The caller's mesh is set aside, since such work places its own arrays. So are JAX's traps for
+    NaN and infinity, which it uses as markers and reports by a `Status`.
+    """
+    devices = _chosen_devices()
+    with jax.debug_nans(False), jax.debug_infs(False), contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+            stack.enter_context(jax.default_device(devices[0]))
+        yield devices
 
 
 def in_threads(

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import diffrax
-import equinox as eqx
 
 from .._errors import JaxrnError, require_choice, require_count, require_positive
+from .diffrax_solvers import adapted, require_usable
 from .rosenbrock import Rosenbrock
 
 
@@ -20,7 +20,7 @@ class ODE:
             not depend on units.
         solver: "auto" tries diffrax's Tsit5, and starts again with a Rosenbrock method if that
             needs too many steps. "explicit" and "stiff" use one alone. Any adaptive diffrax solver
-            may be given instead.
+            for ODEs may be given instead.
         max_steps: The most steps to take, besides one for each output time.
     """
 
@@ -36,10 +36,8 @@ class ODE:
         require_count("max_steps", self.max_steps)
         if isinstance(self.solver, str):
             require_choice("solver", self.solver, ("auto", "explicit", "stiff"))
-        elif not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
-            raise JaxrnError(
-                "solver must estimate its own error, as diffrax.Dopri8() and diffrax.Kvaerno5() do."
-            )
+        else:
+            require_usable(self.solver)
 
 
 def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:
@@ -56,10 +54,4 @@ def explicit_budget(intervals: int) -> int:
 def diffrax_solver(ode: ODE, choice: Any, depth: int) -> diffrax.AbstractSolver[Any]:
     if isinstance(choice, str):
         return Rosenbrock(depth) if choice == "stiff" else diffrax.Tsit5(scan_kind="lax")
-    if isinstance(choice, diffrax.AbstractImplicitSolver):
-        # `diffeqsolve` would hand these down from its step-size controller.
-        settings = (ode.rtol, ode.atol or 1e-6 * ode.rtol, diffrax.PIDController(1, 1).norm)
-        return eqx.tree_at(
-            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), choice, settings
-        )
-    return choice
+    return adapted(choice, ode.rtol, ode.atol or 1e-6 * ode.rtol)

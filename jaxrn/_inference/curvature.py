@@ -7,6 +7,11 @@ from .target import Evaluator
 
 Square = Float[np.ndarray, "fitted fitted"]
 _WIDE_STEP, _WIDE_ROUNDS = 1.75, 4  # in posterior standard deviations
+_LEAST_CURVATURE = 0.1  # where the prior's spread is 1
+_REACH = 3.0  # standard deviations, at which a Gaussian's potential has risen by `_RISE`
+_RISE = _REACH**2 / 2
+_CUSP_RISE = _RISE / 3  # even a Cauchy density rises by more
+_CUSP_ROUNDS = 12
 
 
 def _from_gradients(evaluate: Evaluator, z: np.ndarray, factor: Square, step: float) -> Square:
@@ -30,22 +35,42 @@ def _from_values(evaluate: Evaluator, z: np.ndarray, factor: Square) -> Square:
     return hessian
 
 
-def _refined(factor: Square, hessian: Square, scale: np.ndarray) -> Square:
+def _refined(factor: Square, hessian: Square, spread: np.ndarray) -> Square:
     """From the Hessian along the factor's axes. A flat direction gets a few prior widths."""
-    inverse = np.linalg.inv(factor / scale[:, None])
+    inverse = np.linalg.inv(factor / spread[:, None])
     curvatures, axes = np.linalg.eigh(
         np.nan_to_num(inverse.T @ (hessian + hessian.T) @ inverse / 2)
     )
-    return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
+    return spread[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
 
 
-def laplace_factor(evaluate: Evaluator, z: np.ndarray, scale: np.ndarray) -> Square:
-    """A square root of the inverse Hessian. `scale` is the prior's spread."""
+def _past_cusps(evaluate: Evaluator, z: np.ndarray, factor: Square, spread: np.ndarray) -> Square:
+    """Widen each axis along which the mode is a cusp, as under a Laplace prior."""
+
+    def rises(factor: Square) -> Float[np.ndarray, " fitted"]:
+        moves = _REACH * np.concatenate([np.zeros((1, len(z))), factor.T, -factor.T])
+        heights = evaluate(z + moves).potential
+        return (heights[1:] - heights[0]).reshape(2, -1).mean(axis=0)
+
+    cusps = rises(factor) < _CUSP_RISE
+    for _ in range(_CUSP_ROUNDS if cusps.any() else 0):
+        wanted = np.sqrt(_RISE / np.clip(rises(factor), _RISE / 16, 4 * _RISE))
+        room = _LEAST_CURVATURE**-0.5 / np.linalg.norm(factor / spread[:, None], axis=0)
+        factor = factor * np.where(cusps, np.minimum(wanted, room), 1.0)
+    return factor
+
+
+def laplace_factor(
+    evaluate: Evaluator, z: np.ndarray, scale: np.ndarray, spread: np.ndarray
+) -> Square:
+    """A square root of the inverse Hessian. `scale` is a safe step, and `spread` the prior's."""
     factor = np.diag(scale)
     for step in (1e-4, 0.05):
-        factor = _refined(factor, _from_gradients(evaluate, z, factor, step), scale)
+        factor = _refined(factor, _from_gradients(evaluate, z, factor, step), spread)
+    if evaluate.target.likelihood.kind != "pclna":
+        return _past_cusps(evaluate, z, factor, spread)
     # This surface has ripples, and the curvature of one says nothing of the posterior's width.
-    for _ in range(_WIDE_ROUNDS if evaluate.target.likelihood.kind == "pclna" else 0):
+    for _ in range(_WIDE_ROUNDS):
         curvatures, axes = np.linalg.eigh(_from_values(evaluate, z, factor))
-        factor = _refined(factor, axes * np.maximum(curvatures, 1 / 16) @ axes.T, scale)
+        factor = _refined(factor, axes * np.maximum(curvatures, 1 / 16) @ axes.T, spread)
     return factor

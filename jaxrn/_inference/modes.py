@@ -16,6 +16,9 @@ from .priors import draw_priors, unconstrain
 from .target import Evaluation, Evaluator
 
 _CANDIDATES_PER_START = 8
+_NEAR = slice(4, None, 4)  # the candidates that stay near the model's own values
+_QUARTILES_APART = 1.35  # standard deviations, in a Gaussian
+_WIDEST_LOG_SCALE = 2.0
 # Oscillating data give a mode for each wrong frequency. A short stretch has few, so half of the
 # starts fit these growing shares of the time span first.
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
@@ -37,9 +40,20 @@ class Mode(NamedTuple):
         return float(np.linalg.slogdet(self.factor)[1]) - self.potential
 
 
+def _spread(zs: Float[np.ndarray, "draw fitted"]) -> Float[np.ndarray, " fitted"]:
+    """The sd of a Gaussian with the same quartiles, or 1 where rounding leaves none."""
+    low, high = np.nanquantile(zs, [0.25, 0.75], axis=0)
+    return np.where(high > low, (high - low) / _QUARTILES_APART, 1.0)
+
+
 class Candidates(NamedTuple):
     zs: Float[np.ndarray, "candidate fitted"]
-    scale: Float[np.ndarray, " fitted"]  # the prior's spread
+    scale: Float[np.ndarray, " fitted"]  # the prior's spread, cut to a step that is safe to take
+
+    @property
+    def spread(self) -> Float[np.ndarray, " fitted"]:
+        """The prior's whole spread."""
+        return np.maximum(_spread(np.delete(self.zs, _NEAR, axis=0)), self.scale)
 
 
 def candidates(net: Network, starts: int, rng: np.random.Generator) -> Candidates:
@@ -49,14 +63,13 @@ def candidates(net: Network, starts: int, rng: np.random.Generator) -> Candidate
     zs = np.array(unconstrain(net, draws))
     bounded = np.any(zs != draws, axis=0)
     usable = np.where(np.isfinite(zs), zs, np.nan)
-    low, middle, high = np.nanquantile(usable, [0.25, 0.5, 0.75], axis=0)
-    scale = np.minimum((high - low) / 1.35, np.where(bounded, 2.0, np.inf))
+    usable[0, np.isnan(usable).all(axis=0)] = 0.0  # every draw was rounded onto a bound
+    middle = np.nanmedian(usable, axis=0)
+    scale = np.minimum(_spread(usable), np.where(bounded, _WIDEST_LOG_SCALE, np.inf))
     # A very vague prior draws absurd values, so some candidates stay near the model's own.
-    own = np.where(np.isnan(usable[0]), middle, usable[0])
-    usable[0], near = own, slice(4, None, 4)
-    usable[near] = own + scale * rng.normal(size=usable[near].shape) * rng.uniform(
-        size=(len(usable[near]), 1)
-    )
+    usable[0] = np.where(np.isnan(usable[0]), middle, usable[0])
+    offsets = scale * rng.normal(size=usable[_NEAR].shape)
+    usable[_NEAR] = usable[0] + offsets * rng.uniform(size=(len(offsets), 1))
     return Candidates(np.where(np.isnan(usable), middle, usable), scale)
 
 
@@ -98,17 +111,17 @@ def climb(
 
 
 def distinct_modes(
-    evaluate: Evaluator, zs: Float[np.ndarray, "start fitted"], scale: np.ndarray
+    evaluate: Evaluator, zs: Float[np.ndarray, "start fitted"], pool: Candidates
 ) -> list[Mode]:
     """The separate optima that could matter, with the most posterior mass first."""
     results = evaluate(zs)
     modes: list[Mode] = []
     for i in np.argsort(results.potential):
         potential = float(results.potential[i])
-        if len(modes) == 6 or (modes and potential > modes[0].potential + 10 + len(scale)):
+        if len(modes) == 6 or (modes and potential > modes[0].potential + 10 + len(pool.scale)):
             break
         if not any(_connected(evaluate, mode, zs[i], potential) for mode in modes):
-            factor = laplace_factor(evaluate, zs[i], scale)
+            factor = laplace_factor(evaluate, zs[i], pool.scale, pool.spread)
             modes.append(Mode(zs[i], factor, results.values[i], potential, int(results.steps[i])))
     return sorted(modes, key=lambda mode: -mode.log_mass)
 

@@ -4,9 +4,10 @@ Chains advance in short stretches, so the bar moves and Ctrl-C is prompt. Where 
 has no effect on the draws.
 """
 
+import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +39,13 @@ class _Chain(NamedTuple):
     factor: Float[Any, "fitted fitted"]
     start: ParamInfo
     key: UInt32[Any, " 2"]
+
+
+@contextlib.contextmanager
+def _raw_threefry_keys() -> Iterator[None]:
+    """NumPyro reads a chain's two words as a key of the default generator, which users can set."""
+    with jax.default_prng_impl("threefry2x32"), jax.legacy_prng_key("allow"):
+        yield
 
 
 def _initial_state(settings: Settings, init_kernel: Any, target: Target, chain: _Chain) -> HMCState:
@@ -75,6 +83,7 @@ def _statistics(state: HMCState) -> dict[str, Array]:
     }
 
 
+@_raw_threefry_keys()
 def _advance(
     settings: Settings, target: Target, chain: _Chain, state: HMCState, count: Int[Array, ""]
 ) -> tuple[HMCState, dict[str, Array]]:
@@ -97,6 +106,7 @@ def _advance(
     return jax.lax.fori_loop(0, count, draw, (state, empty))
 
 
+@_raw_threefry_keys()
 def _blank(settings: Settings, target: Target) -> tuple[_Chain, HMCState]:
     z = np.zeros(len(target.net._structure.priors))
     chain = _Chain(z, np.diag(z), ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32))

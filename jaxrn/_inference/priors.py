@@ -9,16 +9,23 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric
+from .._arrays import Numeric, untraced
 from .._errors import JaxrnError, closest
 from .._network.assembly import prior_quantile, require_settable
-from .._network.expression import Number, names_in
+from .._network.expression import Expression, Number, names_in
 from .._network.families import PRIORS
 from .._network.network import Network, build
 from .._network.operations import evaluate
 from .._network.statements import Prior, Statement, Value, expressions_of
 from .._network.structure import SIZE
 from .._network.syntax import parse_statements
+from .distributions import (
+    TruncatedNormal,
+    checked_median,
+    draws_of,
+    true_support,
+    with_float_arguments,
+)
 from .panel import Panel
 
 
@@ -38,10 +45,27 @@ def _as_statements(net: Network, name: str, given: Any) -> list[Statement]:
             for k, d in PRIORS[family].arguments.items()
         )
         return [Prior(name, family, tuple(Number(float(argument)) for argument in arguments))]  # type: ignore[arg-type]
+    given = with_float_arguments(given)
     prior = Prior(name, family, (), given)
+    median = checked_median(name, given)
     if name in net._structure.settable:
         return [prior]
-    return [prior, Value(name, Number(float(np.median(given.sample(jax.random.key(0), (101,))))))]
+    return [prior, Value(name, Number(median))]
+
+
+def _is_infinite(expression: Expression) -> bool:
+    is_literal = not list(names_in(expression))
+    return is_literal and bool(np.isinf(untraced(evaluate, expression, {})))
+
+
+def _require_literal_infinities(prior: Prior, values: Mapping[str, Numeric]) -> None:
+    """Which sides are bounded is settled when a prior compiles, before names have values."""
+    for expression in prior.expressions:
+        if np.any(np.isinf(evaluate(expression, values))) and not _is_infinite(expression):
+            raise prior.error(
+                f"A bound of the prior of {prior.name} is infinite by way of a name. Leave that "
+                f"bound out."
+            )
 
 
 def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
@@ -63,6 +87,8 @@ def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
             f"LogNormal(0, 1)'."
         )
     values = net._values
+    for prior in net._structure.priors:
+        _require_literal_infinities(prior, values)
     return net.replace({prior.name: values[prior.name] for prior in net._structure.priors})
 
 
@@ -92,17 +118,22 @@ def check_priors(net: Network, panel: Panel) -> None:
             )
 
 
-def _distribution(prior: Prior, net: Network) -> Any:
+def _distribution(prior: Prior, net: Network) -> dist.Distribution:
     if prior.distribution is not None:
         return prior.distribution
     values = net._values
     named = zip(PRIORS[prior.family].arguments, prior.expressions, strict=True)
-    bounded = {
-        k: evaluate(e, values)
-        for k, e in named
-        if not (isinstance(e, Number) and np.isinf(e.value))
-    }
-    return getattr(dist, prior.family)(**bounded, validate_args=False)
+    # NumPyro takes an infinite bound as one left out.
+    arguments = {name: evaluate(e, values) for name, e in named if not _is_infinite(e)}
+    if prior.family == "TruncatedNormal":
+        return TruncatedNormal(**arguments)
+    return getattr(dist, prior.family)(**arguments, validate_args=False)
+
+
+def _to_support(prior: Prior, distribution: dist.Distribution) -> dist.transforms.Transform:
+    if prior.distribution is None:
+        return dist.biject_to(distribution.support)
+    return dist.biject_to(untraced(true_support, distribution))
 
 
 def constrain(
@@ -112,7 +143,7 @@ def constrain(
     values, log_prior = [], jnp.zeros(())
     for prior, coordinate in zip(net._structure.priors, z, strict=True):
         distribution = _distribution(prior, net)
-        transform = dist.biject_to(distribution.support)
+        transform = _to_support(prior, distribution)
         values.append(value := transform(coordinate))
         log_prior += distribution.log_prob(value) + transform.log_abs_det_jacobian(
             coordinate, value
@@ -128,7 +159,7 @@ def unconstrain(net: Network, points: Float[Array, "point fitted"]) -> Float[Arr
         at = net.replace({prior.name: value for prior, value in zip(priors, values, strict=True)})
         return jnp.stack(
             [
-                dist.biject_to(_distribution(p, at).support).inv(v)
+                _to_support(p, _distribution(p, at)).inv(v)
                 for p, v in zip(priors, values, strict=True)
             ]
         )
@@ -143,9 +174,7 @@ def draw_priors(
     draws: dict[str, Numeric] = {}
     for prior in net._structure.priors:
         if prior.distribution is not None:
-            draws[prior.name] = np.asarray(
-                prior.distribution.sample(jax.random.key(rng.integers(2**31)), (count,))
-            )
+            draws[prior.name] = draws_of(prior.distribution, int(rng.integers(2**31)), count)
         else:
             levels = (rng.permutation(count) + rng.uniform(size=count)) / count
             draws[prior.name] = prior_quantile(prior, levels, net.replace(draws)._values)

@@ -3,7 +3,10 @@
 import importlib
 import importlib.util
 import itertools
+import sys
+import tempfile
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,28 @@ from .._status import ADVICE, Status
 from .modes import Mode
 
 
+def _arviz_without_cache() -> ModuleType:
+    """ArviZ 0.23 writes to the user's cache folder on import, and fails if it cannot."""
+    from unittest import mock
+
+    sys.modules.pop("arviz.preview", None)  # left behind by the import that failed
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("platformdirs.user_cache_dir", return_value=folder),
+    ):
+        return importlib.import_module("arviz")
+
+
 def arviz(statistics_only: bool = False) -> Any:
     """ArviZ 1 keeps its statistics in a package of their own, which loads much faster."""
     if statistics_only and importlib.util.find_spec("arviz_stats"):
         return importlib.import_module("arviz_stats.base").array_stats
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 on import
-        return importlib.import_module("arviz")
+        try:
+            return importlib.import_module("arviz")
+        except OSError:
+            return _arviz_without_cache()
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ def search(
     target: Target,
     starts: int,
     rng: np.random.Generator,
-    pool: ThreadPoolExecutor,
+    pool: Executor,
     tick: Callable[[], object],
     compile_ahead: Callable[[Target], object] = lambda _: None,
 ) -> tuple[Evaluator, list[Mode]]:
@@ -42,10 +42,10 @@ def search(
         first = evaluate(pool_of_starts.zs[:16])
         if np.mean(first.status == Status.TOO_MANY_STEPS) < 0.5:
             ends = climb(evaluate, pool_of_starts, starts, tick)
-            modes = distinct_modes(evaluate, ends, pool_of_starts.scale)
+            modes = distinct_modes(evaluate, ends, pool_of_starts)
             if modes[0].steps < budget / 4 and np.mean(evaluate(ends).steps > budget / 2) < 0.25:
                 return evaluate, modes
         return search(_with_solver(target, solver="stiff"), starts, rng, pool, tick, compile_ahead)
     return evaluate, distinct_modes(
-        evaluate, climb(evaluate, pool_of_starts, starts, tick), pool_of_starts.scale
+        evaluate, climb(evaluate, pool_of_starts, starts, tick), pool_of_starts
     )

@@ -59,7 +59,9 @@ PRIORS: dict[str, Family] = {
     "TruncatedNormal": Family(_TRUNCATED, ("scale",), _truncated_normal),
     "TruncatedCauchy": Family(_TRUNCATED, ("scale",), _truncated_cauchy),
     "Uniform": Family({"low": 0.0, "high": 1.0}, (), lambda s, u, a, b: a + u * (b - a)),
-    "LogUniform": _all_positive({"low": None, "high": None}, lambda s, u, a, b: a * (b / a) ** u),
+    "LogUniform": _all_positive(
+        {"low": None, "high": None}, lambda s, u, a, b: a ** (1 - u) * b**u
+    ),
     "HalfNormal": _all_positive({"scale": 1.0}, lambda s, u, d: d * s.ndtri((1 + u) / 2)),
     "HalfCauchy": _all_positive({"scale": 1.0}, lambda s, u, d: d * np.tan(np.pi * u / 2)),
     "Exponential": _all_positive({"rate": 1.0}, lambda s, u, rate: -np.log1p(-u) / rate),
@@ -97,6 +99,15 @@ def quantile(family: str, probability: Numeric, *arguments: Numeric) -> Numeric:
         return function(scipy.special, probability, *arguments)
 
 
+def _infinite_fault(name: str) -> str:
+    if name == "df":
+        return "its df must be finite. A Student t with infinite df is a Normal"
+    return (
+        f"its {name} is infinite, so it is improper and nothing can be drawn from it. Give a "
+        f"finite {name}, however large"
+    )
+
+
 def argument_fault(family: Family, values: dict[str, Numeric]) -> str | None:
     """Why these argument values, which may be only some of the family's, are not allowed."""
     for name, value in values.items():
@@ -104,6 +115,8 @@ def argument_fault(family: Family, values: dict[str, Numeric]) -> str | None:
             return f"its {name} is not a number"
         if name in family.positive and np.any(value <= 0):
             return f"its {name} must be positive, but is {np.min(value):g}"
+        if np.any(np.isinf(value)) and family.arguments[name] not in (-np.inf, np.inf):
+            return _infinite_fault(name)
         if name == "probs" and np.any((value < 0) | (value > 1)):
             return "its probs must lie between 0 and 1"
     if np.any(values.get("low", -np.inf) >= values.get("high", np.inf)):

@@ -10,6 +10,7 @@ from .._dynamics.flow import checked_times, raise_if_failed
 from .._errors import require_count
 from .._network.counts import JumpProcess
 from .._network.network import Network, checked
+from .._threads import Devices, workspace
 from . import ensemble
 from .kernel import Job
 from .ssa import SSA
@@ -22,7 +23,7 @@ class Cost(NamedTuple):
     seconds: float
 
 
-def _seconds_per_step(job: Job, devices: ensemble.Devices) -> float:
+def _seconds_per_step(job: Job, devices: Devices) -> float:
     """Timed on this machine, on the kernel that `simulate` will then reuse."""
     paths, budget, seconds = ensemble.begin(SSA(), devices, job), 1000, 0.0
     ensemble.stretch(SSA(), devices, job, paths, 0)
@@ -45,7 +46,7 @@ def predict_cost(net: Network, ts: Any, paths: int = 1) -> Cost:
     SSA()._prepare(net, ts)
     events, status = expected_events(JumpProcess.of(net).kinetics, ts[-1])
     raise_if_failed(status, 0, ts[-1:])
-    with ensemble.on_chosen_devices() as devices:
+    with workspace() as devices:
         values = len(ts) * len(net.species)
         plan = ensemble.plan(SSA(), paths, values, None, devices[0].platform, len(devices))
         job = Job(net, ts, key_words(0), np.arange(plan.lanes))

@@ -1,6 +1,5 @@
 """The one driver of every method: batches of lanes, over cores, devices and hosts."""
 
-import contextlib
 import functools
 import os
 import threading
@@ -16,14 +15,12 @@ from .._errors import JaxrnError
 from .._network.network import Network
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._status import ADVICE, Status
-from .._threads import in_threads
+from .._threads import Devices, in_threads
 from .kernel import Job, Kernel, Paths, ResumableKernel, lanes_of
 
 _STRETCH_SECONDS = 0.2
 _BATCH_BYTES = {"cpu": 2**26}
 _ACCELERATOR_BYTES, _ACCELERATOR_LANES = 2**29, 2**16
-
-Devices = tuple[jax.Device, ...]
 
 
 class Plan(NamedTuple):
@@ -73,30 +70,6 @@ def require_memory(values: int, advice: str) -> None:
             f"{0.6e-9 * min(limits):.1f} GB "
             f"(60% of this machine's). {advice}"
         )
-
-
-def _chosen_devices() -> Devices:
-    mesh = jax.sharding.get_mesh()
-    default = jax.config.jax_default_device
-    if not mesh.empty and mesh.local_devices:
-        return tuple(mesh.local_devices)
-    if default is None or isinstance(default, str):
-        return tuple(jax.local_devices(backend=default))
-    return (default,)
-
-
-@contextlib.contextmanager
-def on_chosen_devices() -> Iterator[Devices]:
-    """This host's devices, or those that `jax.set_mesh` or `jax.default_device` chose.
-
-    The caller's mesh is set aside meanwhile, since lanes are split over a mesh of their own.
-    """
-    devices = _chosen_devices()
-    with contextlib.ExitStack() as stack:
-        if not jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(jax.set_mesh(None))
-            stack.enter_context(jax.default_device(devices[0]))
-        yield devices
 
 
 def _across(

@@ -14,6 +14,7 @@ from .._dynamics.settings import ODE
 from .._errors import JaxrnError, require_choice, require_count
 from .._network.network import Network, checked, per_path_names
 from .._progress import progress_bar
+from .._threads import workspace
 from . import ensemble, hosts
 from .deterministic import Deterministic
 from .kernel import Job, Kernel, Paths
@@ -96,7 +97,7 @@ def _run_share(
         "Use fewer paths or times, or keep='summary'.",
     )
     with (
-        ensemble.on_chosen_devices() as devices,
+        workspace() as devices,
         progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
     ):
         plan = ensemble.plan(

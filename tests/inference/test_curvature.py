@@ -19,5 +19,5 @@ def test_a_mode_has_its_own_width_and_not_that_of_a_ripple(kind, depth, error):
         )
 
     evaluate.target = SimpleNamespace(likelihood=SimpleNamespace(kind=kind))
-    factor = laplace_factor(evaluate, np.zeros(3), np.ones(3))
+    factor = laplace_factor(evaluate, np.zeros(3), np.ones(3), np.ones(3))
     np.testing.assert_allclose(np.linalg.eigvalsh(factor.T @ precision @ factor), 1, atol=error)
