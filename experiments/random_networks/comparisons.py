@@ -10,7 +10,7 @@ from .oracle import LOST_MASS
 FALSE_ALARM = 1e-7  # a bound on the chance that the right paths of one network are failed
 STEP = 2.0**-14  # a power of two, so that a shifted time is exact
 SLOPE_TOLERANCE = 2e-4
-NUDGE = 2.0**-24
+NUDGE = 1e-7
 NUDGES = 200
 
 
@@ -60,23 +60,26 @@ def _one_sided(function, values, name, value, step):
 
 
 def _is_limit(function, values, name, clocks, wanted):
-    """Whether each `wanted` entry of the derivative is that of a point just off the coincidence.
+    """Whether each `wanted` entry has a corner here, and its derivative is that of one face.
 
-    Where three times coincide, moving one alone changes the order on both sides. The derivative
-    that keeps the order is then neither one-sided difference, but it is such a limit.
+    Where three times coincide, the middle one cannot move alone without changing their order. No
+    gradient can then match both the differences in each time and those that move several together.
+    The gradient that keeps their order is the limit of those at points just off the coincidence.
     """
     value, slopes = function(values)
     generator = np.random.default_rng(0)
-    found = np.zeros(value.shape, bool)
+    is_face = np.zeros(value.shape, bool)
+    is_corner = np.zeros(value.shape, bool)
     for _ in range(NUDGES):
-        nudged = {c: values[c] + NUDGE * generator.integers(-16, 17) for c in clocks}
-        # Distinct from each other and from every output, since a tie would repeat the fault.
-        nudged = {c: t + NUDGE * 2.0 ** -(i + 3) for i, (c, t) in enumerate(nudged.items())}
+        nudged = {clock: values[clock] + generator.uniform(-NUDGE, NUDGE) for clock in clocks}
         near_value, near_slopes = function(values | nudged)
-        found |= _agree(near_value, value, value) & _agree(near_slopes[name], slopes[name], value)
-        if found[wanted].all():
+        is_near = _agree(near_value, value, value)
+        is_same = _agree(near_slopes[name], slopes[name], value)
+        is_face |= is_near & is_same
+        is_corner |= is_near & ~is_same
+        if (is_face & is_corner)[wanted].all():
             break
-    return found
+    return is_face & is_corner
 
 
 def require_derivatives(function, values, names, clocks):
@@ -101,9 +104,8 @@ def require_derivatives(function, values, names, clocks):
             sides = np.array([_one_sided(function, values, name, value, h) for h in steps])
             smooth = np.isfinite(sides).any(axis=0)
             wrong = smooth & ~_agree(slopes[name], sides, value).any(axis=0)
-            has_corner = ~_agree(sides[0], sides[-1], value)
-            if name in (*clocks, "t0") and (wrong & has_corner).any():
-                wrong &= ~(has_corner & _is_limit(function, values, name, clocks, wrong))
+            if name in (*clocks, "t0") and wrong.any():
+                wrong &= ~_is_limit(function, values, name, clocks, wrong)
         if wrong.any():
             entry = tuple(np.argwhere(wrong)[0].tolist())
             raise AssertionError(

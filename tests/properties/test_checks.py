@@ -55,3 +55,11 @@ def test_a_dose_at_an_output_needs_the_derivative_from_below():
     assert require_derivatives(dose_read_at_one(1.0), {"T": 1.0}, ["T"], ["T"]) == 1
     with pytest.raises(AssertionError, match="by T is 0"):
         require_derivatives(dose_read_at_one(0.0), {"T": 1.0}, ["T"], ["T"])
+
+
+def test_a_derivative_that_is_wrong_nearby_too_is_no_limit():
+    def doubled(values):
+        return np.array([values["T"]]), {"T": np.array([2.0])}
+
+    with pytest.raises(AssertionError, match="by T is 2"):
+        require_derivatives(doubled, {"T": 1.0}, ["T"], ["T"])
