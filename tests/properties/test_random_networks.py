@@ -16,8 +16,6 @@ COMPILED = [
     "ode-paths",
     "ode-gradients",
     "lna-counts",
-    "ode-likelihood",
-    "ode-reordering",
     "lna-reordering",
     "master-equation",
 ]
