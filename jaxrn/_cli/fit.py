@@ -13,6 +13,8 @@ from .._formats.spreadsheets import write_table
 from .._formats.tables import read_data
 from .model import chosen_model
 
+_TABLE_OPTIONS = ("time", "decimal", "encoding", "sheet", "time_unit", "origin")
+
 
 def demo_data() -> str:
     return str(importlib.resources.files("jaxrn.models") / "lynx_hare.csv")
@@ -29,9 +31,7 @@ def run_fit(
     **options: Any,
 ) -> None:
     net = chosen_model(model, settings, extensions, catalogue_only)
-    table = read_data(
-        data, **{name: options.pop(name, None) for name in ("time", "decimal", "encoding", "sheet")}
-    )
+    table = read_data(data, **{name: options.pop(name, None) for name in _TABLE_OPTIONS})
     posterior, summary, picture = (
         require_writable(Path(out) / name) for name in ("posterior.nc", "summary.csv", "fit.png")
     )

@@ -83,6 +83,14 @@ def jaxrn() -> None:
 )
 @click.option("--encoding", help="The data's code page, if not Unicode.")
 @click.option("--sheet", help="The sheet of a workbook.")
+@click.option(
+    "--time-unit", metavar="UNIT", help="The model's unit for dates and durations, such as minutes."
+)
+@click.option(
+    "--origin",
+    type=click.Choice(["table", "experiment"]),
+    help="Count times from the table's first, or from each experiment's.",
+)
 @_shared
 def fit(**options: Any) -> None:
     """Fit MODEL to the table DATA, and print the posterior's summary."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .._errors import listing, warn
 from .cells import Cells
 
 _MISSING = frozenset(
@@ -25,8 +26,6 @@ _MISSING = frozenset(
         "nat",
         "null",
         "none",
-        "nd",
-        "n.d.",
         "missing",
         "-",
         "--",
@@ -46,10 +45,29 @@ _DATE_SPELLINGS = (
     r"[A-Za-z]{3,}\.? \d+,? \d",
 )
 _GROUP_MARKS = {".": ",' ’", ",": ".' ’"}
+# What assays write for a value that they cannot quantify, without its dots, spaces and brackets.
+_LIMIT = r"(?:[lu]?lo[dq]|m?dl|ql|(?:the)?(?:detection|quanti(?:fic|t)ation)(?:limit)?|limit[a-z]*)"
+_BEYOND_LIMIT = re.compile(
+    rf"n/?[dq]|b(?:lq|ql|dl|ld|l?lo[dq])|a(?:lq|ql|loq)|[lu]?lo[dq]|(?:[<>≤≥]=?|below|above){_LIMIT}"
+    r"|(?:not|non|un)(?:detect(?:ed|able)?|determined|quantifi(?:ed|able))|tntc"
+)
+_LABEL_NAMES = re.compile(
+    r"(?:subject|patient|animal|mouse|individual|sample|well|plate|dish|rep(?:licate)?|run|group|id)"
+    r"[ _]?(?:id|no\.?|number)?"
+)
+
+
+def is_beyond_limit(cell: object) -> bool:
+    """Whether this is a mark such as ND, BLQ or <LOD."""
+    if not isinstance(cell, str) or cell[:1].isdigit():
+        return False
+    return _BEYOND_LIMIT.fullmatch(re.sub(r"[-. _*()\[\]]", "", cell.casefold())) is not None
 
 
 def is_missing(cell: Any) -> bool:
-    return cell.casefold() in _MISSING if isinstance(cell, str) else bool(np.all(pd.isna(cell)))
+    if isinstance(cell, str):
+        return cell.casefold() in _MISSING or is_beyond_limit(cell)
+    return bool(np.all(pd.isna(cell)))
 
 
 def _number(text: str, decimal: str) -> float | None:
@@ -60,6 +78,21 @@ def _number(text: str, decimal: str) -> float | None:
     if not re.fullmatch(rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?", text):
         return None
     return float(re.sub(group, "", text).replace(decimal, "."))
+
+
+def _value(cell: Any, decimal: str) -> float | None:
+    if isinstance(cell, str):
+        return _number(cell, decimal)
+    if isinstance(cell, (np.timedelta64, np.datetime64)):  # float() would give a count of ticks
+        return None
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def is_number(cell: object) -> bool:
+    return any(_value(cell, mark) is not None for mark in _GROUP_MARKS)
 
 
 def decimal_mark(cells: Cells, columns: Iterable[int]) -> str:
@@ -90,10 +123,7 @@ def numbers(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"
     for row, line in enumerate(cells.rows):
         if is_missing(cell := line[column]):
             continue
-        try:
-            value = _number(cell, decimal) if isinstance(cell, str) else float(cell)
-        except (TypeError, ValueError, OverflowError):
-            value = None
+        value = _value(cell, decimal)
         if value is None or not np.isfinite(value):
             fix = "Correct it, leave it empty if it is missing, or remove the column."
             raise cells.error(
@@ -103,12 +133,47 @@ def numbers(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"
     return values
 
 
+def _require_no_labels(cells: Cells, column: int) -> None:
+    name = cells.header[column]
+    filled = {row: line[column] for row, line in enumerate(cells.rows)}
+    filled = {row: cell for row, cell in filled.items() if not is_missing(cell)}
+    words = (row for row, cell in filled.items() if isinstance(cell, str) and not is_number(cell))
+    row = next(words, None)
+    if row is None:
+        return
+    like_amounts = any(
+        is_number(cell) or re.match(r"[<>≤≥]|[-+.,\d]+(?: |%)", str(cell))
+        for cell in filled.values()
+    )
+    if like_amounts and not _LABEL_NAMES.fullmatch(name.casefold()):
+        return
+    fix = "If it tells series apart, rename it 'experiment'. If not, remove it."
+    if "experiment" in map(str.casefold, cells.header):
+        fix = "If it tells series apart, join its labels to those in 'experiment'. Then remove it."
+    raise cells.error(row, name, f"{filled[row]!r:.40} is text, not a finite number. {fix}")
+
+
+def measurements(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
+    """A column's numbers, with a warning where a missing one may stand for a small one."""
+    _require_no_labels(cells, column)
+    values = numbers(cells, column, decimal)
+    marked = [row for row, line in enumerate(cells.rows) if is_beyond_limit(line[column])]
+    if marked:
+        marks = listing(dict.fromkeys(repr(cells.rows[row][column]) for row in marked))
+        rows = listing(cells.row_numbers[row] for row in marked)
+        warn(
+            f"{cells.source}, column '{cells.header[column]}': {marks} is read as missing (row "
+            f"{rows}). It often means below the detection limit, or above the assay's range, and "
+            f"leaving out only such values biases a fit. Put a number there, or empty the cell if "
+            f"nothing was measured."
+        )
+    return values
+
+
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return re.match("|".join(_DATE_SPELLINGS), cell) is not None
-    return isinstance(
-        cell, (datetime.date, datetime.timedelta, np.datetime64, pd.Period)
-    ) and not is_missing(cell)
+    return isinstance(cell, (datetime.date, np.datetime64, pd.Period)) and not is_missing(cell)
 
 
 def _day_first(cells: Cells, column: int) -> bool:
@@ -126,15 +191,11 @@ def _day_first(cells: Cells, column: int) -> bool:
     )
 
 
-def days_since_first(cells: Cells, column: int) -> Float[np.ndarray, " row"]:
+def seconds_since_first(cells: Cells, column: int) -> Float[np.ndarray, " row"]:
     day_first, seconds = _day_first(cells, column), np.full(len(cells.rows), np.nan)
     for row, line in enumerate(cells.rows):
         if is_missing(cell := line[column]):
             continue
-        if isinstance(cell, datetime.timedelta):
-            raise cells.error(
-                row, cells.header[column], "a duration has no one unit. Give times as numbers."
-            )
         try:
             if not is_date(cell):
                 raise ValueError
@@ -152,16 +213,4 @@ def days_since_first(cells: Cells, column: int) -> Float[np.ndarray, " row"]:
             raise cells.error(
                 row, cells.header[column], f"{cell!r:.40} is not a date. Write it as 2024-02-03."
             ) from None
-    return (seconds - np.nanmin(seconds)) / 86400
-
-
-def numeric_times(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
-    """Under the header "date", a number may be a spreadsheet's count of days, or 20240203."""
-    times = numbers(cells, column, decimal)
-    known = times[~np.isnan(times)]
-    if not cells.header[column].casefold().startswith("date") or not len(known):
-        return times
-    if known.min() > 1e7:
-        spelled = [[re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", f"{time:.0f}")] for time in times]
-        return days_since_first(cells._replace(header=[cells.header[column]], rows=spelled), 0)
-    return times - known.min() if known.min() > 1e4 else times
+    return seconds - np.nanmin(seconds)

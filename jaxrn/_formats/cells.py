@@ -5,9 +5,11 @@ import io
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._errors import JaxrnError, UnsupportedError, listing, suggestion
+from .durations import unit_named, unit_of_heading
 from .files import MAX_FILE_BYTES, PathLike, decode, read_bytes
 
 _TIME_NAMES = ("time", "t", "date", "day", "year", "week", "month", "hour", "minute", "second")
@@ -26,6 +28,12 @@ class Cells(NamedTuple):
     def error(self, row: int, column: str, message: str) -> JaxrnError:
         return JaxrnError(
             f"{self.source}, row {self.row_numbers[row]}, column '{column}': {message}"
+        )
+
+    def only(self, rows: Sequence[int]) -> "Cells":
+        return self._replace(
+            rows=[self.rows[row] for row in rows],
+            row_numbers=[self.row_numbers[row] for row in rows],
         )
 
 
@@ -52,12 +60,25 @@ def _is_numeric(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?[.,]?\d", cell))
 
 
+def _gives_units(header: list[Any], row: list[Any], time: int) -> bool:
+    """Whether a row such as 'hours, mM', which could be a header itself, belongs to this one."""
+    name = str(header[time])
+    unit = str(row[time]).casefold().removesuffix("s") if time < len(row) else ""
+    is_unit = unit_named(unit) is not None or unit in ("year", "month")
+    agrees = name.casefold().startswith(("t", unit)) or unit_of_heading(name) == unit_named(unit)
+    named = {column for column, cell in enumerate(header) if cell != ""}
+    is_covered = all(column in named for column, cell in enumerate(row) if cell != "")
+    return is_unit and agrees and is_covered and not any(map(_is_numeric, header))
+
+
 def _header_position(rows: list[list[Any]], time: str | None) -> int | None:
     """The last row that names a time and something else, before the numbers under it begin."""
     found, column = None, 0
     for position, row in enumerate(rows[:_HEADER_SEARCH]):
         if found is not None and column < len(row) and _is_numeric(row[column]):
             break
+        if found == position - 1 and _gives_units(rows[position - 1], row, column):
+            continue
         marks = [cell == time if time else time_rank(cell) is not None for cell in row]
         if any(marks) and sum(cell != "" for cell in row) > 1:
             found, column = position, marks.index(True)
@@ -187,10 +208,9 @@ def _under_header(raw: Cells, time: str | None) -> Cells:
     kept = [(row, number) for row, number in body if _is_data(row, header)]
     width = max([len(header), *(len(row) for row, _ in kept)])
     rows = [row + [""] * (width - len(row)) for row, _ in kept]
-    cells = raw._replace(
+    return raw._replace(
         header=header + [""] * (width - len(header)), rows=rows, row_numbers=[n for _, n in kept]
     )
-    return _without_unnamed(cells)
 
 
 def _is_data(row: list[Any], header: list[str]) -> bool:
@@ -199,7 +219,7 @@ def _is_data(row: list[Any], header: list[str]) -> bool:
     return bool(filled) and not is_comment and row != header
 
 
-def _without_unnamed(cells: Cells) -> Cells:
+def without_unnamed(cells: Cells) -> Cells:
     """Drop empty columns and a leading row counter. Any other value with no header is an error."""
     for name, count in Counter(cells.header).items():
         if name and count > 1:

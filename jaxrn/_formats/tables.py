@@ -12,8 +12,11 @@ from jaxtyping import Float, Int
 
 from .._arrays import as_float, is_traced
 from .._errors import JaxrnError, listing, require_choice, suggestion
-from .cell_values import days_since_first, decimal_mark, is_date, is_missing, numbers, numeric_times
-from .cells import Cells, read_cells, tidy, time_rank
+from .cell_values import decimal_mark, is_missing, measurements
+from .cells import Cells, read_cells, tidy, time_rank, without_unnamed
+from .durations import SECONDS, unit_named
+from .margins import is_total, without_margins, without_rows
+from .times import ORIGINS, TimeColumn, counted_from, read_times
 
 TIME, EXPERIMENT = "time", "experiment"
 _LONG_NAMES = ("variable", "species", "observable", "name", "column", "series", "key")
@@ -57,6 +60,8 @@ def read_data(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    time_unit: str | None = None,
+    origin: str | None = None,
 ) -> Data:
     """Read measurements from a CSV, TSV or xlsx file, a DataFrame or a dict of columns.
 
@@ -69,18 +74,36 @@ def read_data(
         decimal: The decimal mark, "." or ",".
         encoding: The code page of a text file that is not Unicode.
         sheet: The sheet of a workbook.
+        time_unit: The model's unit of time, such as "minutes" or "h". By default dates become days,
+            and durations take the unit in their header, or else hours.
+        origin: Count times from the first in the "table", or from the first of each "experiment".
     """
-    if isinstance(source, Data):
-        return source
     if decimal is not None:
         require_choice("decimal mark", decimal, ".,")
-    if isinstance(source, Mapping) and is_traced(list(source.values())):
+    if time_unit is not None:
+        time_unit = unit_named(time_unit) or time_unit
+        require_choice("time_unit", time_unit, SECONDS)
+    if origin is not None:
+        require_choice("origin", origin, ORIGINS)
+    has_tracers = isinstance(source, Mapping) and is_traced(list(source.values()))
+    if (time_unit or origin) and (has_tracers or isinstance(source, Data)):
+        raise JaxrnError(
+            "time_unit= and origin= cannot change traced columns, or a table that is read already. "
+            "Give them when the table is first read."
+        )
+    if isinstance(source, Data):
+        return source
+    if has_tracers:
         return _traced(source, time)
     in_memory = isinstance(source, (Mapping, pd.DataFrame))
     cells = _from_columns(source) if in_memory else read_cells(source, encoding, sheet, time)
+    cells, units_cell = without_margins(cells, _time_column(cells, time))
+    if not in_memory:
+        cells = without_unnamed(cells)
     if not cells.rows:
         raise JaxrnError(f"{cells.source} has no rows of data.")
-    return _tidy_table(cells, _time_column(cells, time), decimal)
+    column = TimeColumn(cells, _time_column(cells, time), units_cell)
+    return _tidy_table(column, decimal, time_unit, origin)
 
 
 def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
@@ -109,7 +132,10 @@ def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
     (length,) = lengths
     filled = [column if np.ndim(column) else [column] * length for column in columns]
     rows = [[tidy(cell) for cell in row] for row in zip(*filled, strict=True)]
-    return Cells("The data", header, rows, list(range(1, length + 1)))
+    cells = Cells("The data", header, rows, list(range(1, length + 1)))
+    if isinstance(source, pd.DataFrame) and length and is_total(source.index[-1]):
+        return without_rows(cells, [length - 1], f"a summary of other rows ({source.index[-1]})")
+    return cells
 
 
 def _time_column(cells: Cells, chosen: str | None) -> int:
@@ -173,50 +199,51 @@ def _remarks(cells: Cells) -> list[int]:
     ]
 
 
-def _tidy_table(cells: Cells, time: int, decimal: str | None) -> Data:
+def _tidy_table(
+    column: TimeColumn, decimal: str | None, unit: str | None, origin: str | None
+) -> Data:
+    cells, time = column.cells, column.position
     experiment = next(
         (i for i, name in enumerate(cells.header) if name.casefold() == EXPERIMENT), None
     )
     long = _long_columns(cells)
     unmeasured = (time, experiment, long and long[0], *_remarks(cells))
     measured = [i for i in range(len(cells.header)) if i not in unmeasured]
-    dated = any(is_date(line[time]) for line in cells.rows)
-    decimal = decimal or decimal_mark(cells, measured if dated else [time, *measured])
-    times = days_since_first(cells, time) if dated else numeric_times(cells, time, decimal)
-    columns = {cells.header[i]: numbers(cells, i, decimal) for i in measured}
+    is_spelt = column.holds_dates or column.holds_durations
+    decimal = decimal or decimal_mark(cells, measured if is_spelt else [time, *measured])
+    times = read_times(column, decimal, unit)
+    columns = {cells.header[i]: measurements(cells, i, decimal) for i in measured}
     if not columns:
         raise JaxrnError(f"{cells.source} has times but no measured column.")
     filled = np.any([~np.isnan(values) for values in columns.values()], axis=0)
-    for row in np.flatnonzero(np.isnan(times) & filled)[:1]:
-        raise cells.error(
-            row, cells.header[time], "the time is missing. Fill it in, or remove the row."
-        )
-    timed = np.flatnonzero(~np.isnan(times))
+    untimed = np.flatnonzero(np.isnan(times.values) & filled)
+    if len(untimed):
+        fault = "the time is missing. Fill it in, or remove the row."
+        raise cells.error(untimed[0], column.name, fault)
+    timed = np.flatnonzero(~np.isnan(times.values))
     if not len(timed):
         raise JaxrnError(f"{cells.source} has no rows of data.")
-    cells = cells._replace(
-        rows=[cells.rows[i] for i in timed], row_numbers=[cells.row_numbers[i] for i in timed]
-    )
+    cells = cells.only(timed.tolist())
+    times = times._replace(values=times.values[timed])
     frame = pd.DataFrame({name: values[timed] for name, values in columns.items()})
     if TIME in frame:
         raise JaxrnError(
             f"{cells.source} has a column '{TIME}' that is not its time column. Rename it."
         )
-    frame[TIME] = times[timed]
-    groups, experiments = (
-        (0, ()) if experiment is None else pd.factorize(np.array(_labels(cells, experiment)))
-    )
+    groups = np.zeros(len(timed), int)
+    experiments: tuple[str, ...] = ()
+    if experiment is not None:
+        groups, labels = pd.factorize(np.array(_labels(cells, experiment)))
+        experiments = tuple(map(str, labels))
+    frame[TIME] = counted_from(origin, times, groups, experiments, cells.source)
     frame[EXPERIMENT] = groups
     if long:
         frame = _widened(frame, _labels(cells, long[0]), cells.header[long[1]], cells.source)
     frame = frame.sort_values([EXPERIMENT, TIME], kind="stable")
-    times, groups = frame.pop(TIME).to_numpy(), frame.pop(EXPERIMENT).to_numpy()
-    return Data(
-        times,
-        {str(name): values.to_numpy() for name, values in frame.items()},
-        groups,
-        tuple(map(str, experiments)),
-    )
+    sorted_times = frame.pop(TIME).to_numpy()
+    sorted_groups = frame.pop(EXPERIMENT).to_numpy()
+    columns = {str(name): values.to_numpy() for name, values in frame.items()}
+    return Data(sorted_times, columns, sorted_groups, experiments)
 
 
 def _widened(frame: pd.DataFrame, names: list[str], value: str, source: str) -> pd.DataFrame:
