@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,17 @@ from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .continuation import Point, Tracer
 from .equilibria import find_equilibria, is_stable, known_kinetics, signs
+from .quantities import quantity
 from .roots import require_autonomous
 
 # Uneven, so that no seed falls on a bifurcation at a round number.
 _SEEDS = np.array([0.0013, 0.0171, 0.1137, 0.2419, 0.3683, 0.4931, 0.6217, 0.7459, 0.8713, 0.9967])
+# More seeds lie at these shares of the range from zero, where a wide range hides the most.
+_SMALL_SEEDS = 1.37 * 10.0 ** -np.arange(4, 10)
+# Bounds on the least size that matters in a coordinate, as a share of its scale.
+_FINEST, _COARSEST = 1e-12, 1e-4
+# A branch is followed until a state is this many times the largest at any seed.
+_RUNAWAY = 1e4
 
 
 class Bifurcation(NamedTuple):
@@ -47,6 +54,7 @@ class Diagram(Sequence[Bifurcation]):
     species: tuple[str, ...]
     branches: list[Branch]
     _points: list[Bifurcation]
+    _net: Network
 
     def __getitem__(self, index: Any) -> Any:
         return self._points[index]
@@ -60,17 +68,37 @@ class Diagram(Sequence[Bifurcation]):
         )
 
     def plot(self, species: str | None = None, *, ax: Any = None) -> Any:
-        """Draw one species' equilibria against the value, and return the matplotlib axes."""
+        """Draw a species or other quantity against the value, and return the matplotlib axes."""
         from .._plots.dynamics import plot_diagram
 
-        return plot_diagram(self, species, ax)
+        shown = self if species is None or species in self.species else self._of(species)
+        return plot_diagram(shown, species, ax)
+
+    def _of(self, name: str) -> "Diagram":
+        """The same diagram with one quantity in place of the state."""
+
+        def read(values: Any, states: np.ndarray) -> np.ndarray:
+            return np.asarray(quantity(self._net.replace({self.name: values}), name, states))[
+                ..., None
+            ]
+
+        return replace(
+            self,
+            species=(name,),
+            branches=[b._replace(states=read(b.values, b.states)) for b in self.branches],
+            _points=[p._replace(state=read(p.value, p.state)) for p in self],
+        )
 
 
-def _classified(before: Point, after: Point, scale: np.ndarray) -> Bifurcation | None:
-    *state, value = (before.place + after.place) / 2 * scale
+def _classified(
+    before: Point, after: Point, tracer: Tracer, signed: Bool[np.ndarray, " species"]
+) -> Bifurcation | None:
+    place = (before.place + after.place) / 2
+    is_zero = np.where(signed, abs(place[:-1]), place[:-1]) < 1e-3 * tracer.floors[:-1]
+    *state, value = place * tracer.scale
     unstable = sorted((before.signature[0], after.signature[0]))
     crossing = before.eigenvalues[min(unstable[0], len(before.eigenvalues) - 1)]
-    state_array = np.where(np.array(state) < 1e-7 * scale[:-1], 0.0, state)
+    state_array = np.where(is_zero, 0.0, state)
     if before.orientation != after.orientation:
         return Bifurcation("branch", float(value), state_array)
     if unstable[1] - unstable[0] == 1:
@@ -84,28 +112,85 @@ def _classified(before: Point, after: Point, scale: np.ndarray) -> Bifurcation |
     )
 
 
-def _lies_on(place: np.ndarray, points: list[Point]) -> bool:
-    line = np.array([point.place for point in points]) / (np.abs(place) + 1e-4)
-    gaps, offsets = np.diff(line, axis=0), place / (np.abs(place) + 1e-4) - line[:-1]
+def _crossings(line: list[Point], tracer: Tracer) -> list[tuple[Point, Point]]:
+    """Brackets of each change, between points at which no eigenvalue is lost in rounding."""
+    lost = [np.sum(signs(point.eigenvalues) == 0) for point in line]
+    clear = itertools.compress(line, np.equal(lost, min(lost)))
+    return [bracket for pair in itertools.pairwise(clear) for bracket in tracer.changes(*pair)]
+
+
+def _lies_on(place: np.ndarray, points: list[Point], floors: np.ndarray) -> bool:
+    sizes = np.abs(place) + floors
+    line = np.array([point.place for point in points]) / sizes
+    gaps, offsets = np.diff(line, axis=0), place / sizes - line[:-1]
     shares = np.clip(np.sum(gaps * offsets, axis=1) / (np.sum(gaps**2, axis=1) + 1e-300), 0, 1)
     return bool(np.any(np.linalg.norm(offsets - shares[:, None] * gaps, axis=1) < 5e-3))
 
 
-def _merged(found: list[Bifurcation], scale: np.ndarray) -> list[Bifurcation]:
+def _merged(found: list[Bifurcation], tracer: Tracer) -> list[Bifurcation]:
     """A crossing is met once on each branch, and looks like a fold from a pitchfork's side."""
     kept: list[Bifurcation] = []
     for point in sorted(found, key=lambda point: point.kind):
-        gaps = (
-            np.append(point.state - other.state, 100 * (point.value - other.value)) / scale
-            for other in kept
-        )
-        if not any(np.abs(gap).max() < 2e-3 for gap in gaps):
+        place = np.append(point.state, point.value) / tracer.scale
+        units = tracer.units(place)
+        near = np.append(2e-3 * units[:-1] + tracer.floors[:-1], 2e-5 * units[-1])
+        others = (np.append(other.state, other.value) / tracer.scale for other in kept)
+        if not any(np.all(np.abs(place - other) < near) for other in others):
             kept.append(point)
     return sorted(kept, key=lambda point: point.value)
 
 
+def _seeds(net: Network, name: str, values: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """Each isolated equilibrium followed by its value, and whether any value has a continuum."""
+    seeds: list[np.ndarray] = []
+    any_continuum = False
+    for value in values:
+        kinetics = known_kinetics(Kinetics.of(checked(net.replace({name: value}))), "bifurcations")
+        states, is_continuum = find_equilibria(kinetics)
+        any_continuum |= is_continuum
+        if not is_continuum:
+            seeds += [np.append(state, value) for state, _ in states]
+    return seeds, any_continuum
+
+
+def _tracer(
+    net: Network,
+    name: str,
+    ends: tuple[float, float],
+    even: list[np.ndarray],
+    small: list[np.ndarray],
+) -> Tracer:
+    """The even seeds set each coordinate's scale, and all seeds the sizes that it spans."""
+    typical = np.quantile(np.abs(even or small)[:, :-1], 0.9, axis=0)
+    scale = np.append(np.where(typical > 0, typical, typical.max() or 1.0), ends[1] - ends[0])
+    sizes = np.abs(even + small) / scale
+    least = np.min(sizes, axis=0, where=sizes > 0, initial=np.inf)
+    floors = np.clip(0.1 * least, _FINEST, _COARSEST)
+    return Tracer(net, name, scale, ends, floors, _RUNAWAY * max(sizes[:, :-1].max(), 1))
+
+
+def _lines(tracer: Tracer, seeds: list[np.ndarray], name: str) -> list[list[Point]]:
+    lines: list[list[Point]] = []
+    for place in seeds / tracer.scale:
+        if any(_lies_on(place, line, tracer.floors) for line in lines):
+            continue
+        for sign in (1, -1):
+            first = tracer.corrected(place, sign * np.eye(len(place))[-1])
+            if first is None:
+                continue
+            line, is_whole = tracer.follow(first)
+            lines.append(line)
+            end = line[-1].place[-1]
+            if not is_whole and abs(end) > _SMALL_SEEDS[-2]:
+                warn(
+                    f"A branch was lost at {name} = {end * tracer.scale[-1]:.6g}, so "
+                    f"bifurcations beyond it may be missing."
+                )
+    return lines
+
+
 def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagram:
-    """The Hopf, fold and branch points of the non-negative equilibria as one value varies.
+    """The Hopf, fold and branch points of the equilibria as one value varies.
 
     Args:
         net: The network.
@@ -118,49 +203,25 @@ def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagr
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise JaxrnError(f"The range must be (low, high), with low below high; got {between}.")
     low, high = map(float, ends)
-    net, seeds = net.replace({name: high}), []
-    for value in low + _SEEDS * (high - low):
-        states, is_continuum = find_equilibria(
-            known_kinetics(Kinetics.of(checked(net.replace({name: value}))), "bifurcations")
+    net = net.replace({name: high})
+    even, is_continuum = _seeds(net, name, low + _SEEDS * (high - low))
+    if is_continuum:
+        raise JaxrnError(
+            "The equilibria form a continuum, so there is no branch to follow. Add births or "
+            "deaths that pin them down."
         )
-        if is_continuum:
-            raise JaxrnError(
-                "The equilibria form a continuum, so there is no branch to follow. Add births or "
-                "deaths that pin them down."
-            )
-        seeds += [np.append(state, value) for state, _ in states]
-    if not seeds:
+    near_zero = np.append(_SMALL_SEEDS, -_SMALL_SEEDS) * (high - low)
+    small, _ = _seeds(net, name, near_zero[(low < near_zero) & (near_zero < high)])
+    if not even and not small:
         raise JaxrnError(f"No equilibrium was found for {name} from {low:g} to {high:g}.")
-    typical = np.quantile(np.array(seeds)[:, :-1], 0.9, axis=0)
-    scale = np.append(np.where(typical > 0, typical, typical.max() or 1.0), high - low)
-    tracer, found = Tracer(net, name, scale, (low, high)), []
-    lines: list[list[Point]] = []
-    for place in seeds / scale:
-        if any(_lies_on(place, line) for line in lines):
-            continue
-        for sign in (1, -1):
-            if first := tracer.corrected(place, sign * np.eye(len(place))[-1]):
-                line, is_whole = tracer.follow(first)
-                if not is_whole:
-                    warn(
-                        f"A branch was lost at {name} = {line[-1].place[-1] * scale[-1]:.6g}, so "
-                        f"bifurcations beyond it may be missing."
-                    )
-                lines.append(line)
-                brackets = [
-                    bracket
-                    for pair in itertools.pairwise(line)
-                    for bracket in tracer.changes(*pair)
-                ]
-                found += [point for bracket in brackets if (point := _classified(*bracket, scale))]
-    branches = []
-    for line in lines:
-        places = np.array([point.place for point in line]) * scale
+    tracer = _tracer(net, name, (low, high), even, small)
+    signed = net._structure.signed
+    branches, found = [], []
+    for line in _lines(tracer, even + small, name):
+        places = np.array([point.place for point in line]) * tracer.scale
+        states = np.where(signed, places[:, :-1], np.maximum(places[:, :-1], 0))
         stable = np.array([is_stable(point.eigenvalues) for point in line])
-        branches.append(Branch(places[:, -1], np.maximum(places[:, :-1], 0), stable))
-    return Diagram(
-        name,
-        net.species,
-        branches,
-        _merged([point for point in found if low <= point.value <= high], scale),
-    )
+        branches.append(Branch(places[:, -1], states, stable))
+        found += [_classified(*bracket, tracer, signed) for bracket in _crossings(line, tracer)]
+    in_range = [point for point in found if point is not None and low <= point.value <= high]
+    return Diagram(name, net.species, branches, _merged(in_range, tracer), net)

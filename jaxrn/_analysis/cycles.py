@@ -14,11 +14,11 @@ from .._dynamics.flow import solve
 from .._dynamics.rate_equations import RATE_EQUATIONS
 from .._dynamics.settings import ODE
 from .._errors import JaxrnError
-from .._network.conservation import reduction
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .equilibria import eigenvalues_of, find_equilibria, known_kinetics, signs
-from .roots import require_autonomous
+from .quantities import quantity
+from .roots import reduced, require_autonomous
 
 SAMPLES = 2049
 _ACCURATE = ODE(rtol=1e-10, max_steps=300_000)
@@ -29,6 +29,7 @@ class Cycle:
     """A limit cycle: `orbit` holds the densities at the times `ts`, from 0 to `period`.
 
     `multipliers` are Floquet's within the conservation class, largest first. One of them is 1.
+    `cycle["A"]` reads a quantity along the orbit, as in a run.
     """
 
     period: Float[Any, ""]
@@ -36,6 +37,10 @@ class Cycle:
     orbit: Float[Any, "time species"]
     multipliers: Complex[np.ndarray, " free"]
     species: tuple[str, ...]
+    _net: Network
+
+    def __getitem__(self, name: str) -> Float[Any, " time"]:
+        return quantity(self._net, name, self.orbit, self.ts)
 
     def __repr__(self) -> str:
         return f"<Limit cycle of period {self.period}>"
@@ -53,7 +58,7 @@ def _path(
     states, report = solve(
         RATE_EQUATIONS,
         _ACCURATE,
-        from_state(kinetics, jnp.maximum(state, 0)),
+        from_state(kinetics, kinetics.feasible(state)),
         duration * np.linspace(0, 1, SAMPLES),
     )
     return jnp.where((jnp.arange(SAMPLES) < report.reached)[:, None], states, np.nan)
@@ -69,7 +74,7 @@ def _mismatch(
     kinetics: Kinetics, unknowns: Float[Array, " unknown"], plane: tuple[Array, Array]
 ) -> Float[Array, " unknown"]:
     """Zero where the state returns after the period, with the right totals, on the given plane."""
-    (free, _, laws), state = reduction(kinetics.written), unknowns[:-1]
+    (free, _, laws), state = reduced(kinetics), unknowns[:-1]
     ends, report = solve(RATE_EQUATIONS, _ACCURATE, from_state(kinetics, state), unknowns[-1:])
     returned = jnp.where(report.reached > 0, (ends[0] - state)[free], np.nan)
     return jnp.concatenate(
@@ -88,7 +93,8 @@ def _first_return(
     """A state and period near a cycle, and a plane across it, from the later half of a path."""
     tail = path[len(path) // 2 :]
     swing = np.ptp(tail, axis=0)
-    moving = swing > 1e-6 * np.abs(tail).max(axis=0) + 1e-12 * tail.max()
+    sizes = np.abs(tail)
+    moving = swing > 1e-6 * sizes.max(axis=0) + 1e-12 * sizes.max()
     if not moving.any():
         return None
     weights = moving / np.where(moving, swing, 1)
@@ -100,7 +106,7 @@ def _first_return(
         np.argmax(
             np.where(
                 usable,
-                np.min((tail[: len(speeds)] / (tail.max(axis=0) + 1e-300))[:, moving], axis=1),
+                np.min((sizes[: len(speeds)] / (sizes.max(axis=0) + 1e-300))[:, moving], axis=1),
                 -1,
             )
         )
@@ -121,7 +127,8 @@ def _refined(
     kinetics: Kinetics, unknowns: np.ndarray, plane: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Newton's method on the return map: the state and period, Jacobian and multipliers."""
-    (free, link, _), guess = reduction(kinetics.written), unknowns
+    (free, link, _), guess = reduced(kinetics), unknowns
+    signed = np.append(kinetics.written.signed, False)  # the period is last
     for _ in range(20):
         jacobian, mismatch = map(np.asarray, _shot(kinetics, unknowns, plane))
         if (
@@ -135,15 +142,16 @@ def _refined(
         ).astype(complex)
         if (
             np.sum(np.abs(multipliers - 1) < 1e-3) > 1
-            and np.abs(mismatch[:-1]).max() < 1e-6 * guess[:-1].max()
+            and np.abs(mismatch[:-1]).max() < 1e-6 * abs(guess[:-1]).max()
         ):
             raise JaxrnError(
                 "The orbits are closed but not isolated, so there is no one limit cycle: the "
                 "period depends on the start."
             )
         step = np.linalg.solve(jacobian, mismatch)
-        unknowns = np.maximum(unknowns - step, 0.5 * unknowns)
-        if np.all(np.abs(step) <= 1e-8 * unknowns + 1e-13 * unknowns[:-1].max()):
+        unknowns = np.where(signed, unknowns - step, np.maximum(unknowns - step, 0.5 * unknowns))
+        floor = np.where(signed, 1e-10, 1e-13) * abs(unknowns[:-1]).max()
+        if np.all(np.abs(step) <= 1e-8 * abs(unknowns) + floor):
             return unknowns, jacobian, multipliers[np.argsort(-np.abs(multipliers))]
     return None
 
@@ -165,12 +173,14 @@ def _starts(
 ) -> Iterator[np.ndarray]:
     """The model's start, then a nudge from each unstable equilibrium."""
     yield stack(kinetics.starts)
-    link = reduction(kinetics.written).link
+    link = reduced(kinetics).link
     for state, jacobian in equilibria:
-        if np.any(signs(eigenvalues_of(jacobian)) > 0) and state.min() > 0:
+        # A signed state has room to move even at zero.
+        room = np.where(kinetics.written.signed, abs(state).max() or 1.0, state)
+        if np.any(signs(eigenvalues_of(jacobian)) > 0) and room.min() > 0:
             values, vectors = np.linalg.eig(jacobian)
             direction = link @ vectors[:, np.argmax(values.real)].real
-            yield state + 0.05 * direction / np.max(np.abs(direction) / state)
+            yield state + 0.05 * direction / np.max(np.abs(direction) / room)
 
 
 def _search(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
@@ -189,12 +199,14 @@ def _search(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any
                 if (guess := _first_return(tail, span)) and (found := _refined(kinetics, *guess)):
                     orbit = path_from(kinetics, found[0][:-1], found[0][-1])
                     is_cycle = np.any(
-                        np.ptp(orbit, axis=0) > 1e-4 * orbit.max(axis=0) + 1e-9 * orbit.max()
+                        np.ptp(orbit, axis=0)
+                        > 1e-4 * abs(orbit).max(axis=0) + 1e-9 * abs(orbit).max()
                     )
                     if is_cycle and abs(found[2][0] - 1) < 1e-4:
                         return *found, guess[1]
             state, duration = path[-1], 4 * duration
-            if np.all(np.ptp(path[SAMPLES // 2 :], axis=0) <= 1e-6 * state + 1e-12 * path.max()):
+            swing = np.ptp(path[SAMPLES // 2 :], axis=0)
+            if np.all(swing <= 1e-6 * abs(state) + 1e-12 * abs(path).max()):
                 break
     raise JaxrnError(
         "No stable limit cycle was found from the start or near an unstable equilibrium. See "
@@ -221,4 +233,4 @@ def limit_cycle(net: Network) -> Cycle:
         if is_traced(kinetics)
         else (unknowns[-1], path_from(known, unknowns[:-1], unknowns[-1]))
     )
-    return Cycle(period, period * np.linspace(0, 1, SAMPLES), orbit, multipliers, net.species)
+    return Cycle(period, period * np.linspace(0, 1, SAMPLES), orbit, multipliers, net.species, net)

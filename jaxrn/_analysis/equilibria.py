@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._arrays import Numeric, as_float, concrete, is_traced, namespace, stack
-from .._errors import JaxrnError, listing, species_index, suggestion, warn
+from .._errors import JaxrnError, listing, suggestion, warn
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
+from .quantities import quantity
 from .roots import Roots, attached, require_autonomous, scattered, settle
 
 _STARTS, _TRACED_STARTS = 256, 16
@@ -20,15 +21,19 @@ _STARTS, _TRACED_STARTS = 256, 16
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A steady state. `eigenvalues` are within the conservation class, by falling real part."""
+    """A steady state. `eigenvalues` are within the conservation class, by falling real part.
+
+    `point["A"]` reads a species, a concentration, a `let` quantity or a parameter, as in a run.
+    """
 
     state: Float[Any, " species"]
     eigenvalues: Complex[Any, " free"]
     stable: bool
     species: tuple[str, ...]
+    _net: Network
 
     def __getitem__(self, name: str) -> Numeric:
-        return self.state[species_index(name, self.species)]
+        return quantity(self._net, name, self.state)
 
     def __repr__(self) -> str:
         return (
@@ -67,7 +72,9 @@ def _distinct(roots: Roots) -> list[tuple[np.ndarray, np.ndarray]]:
         roots.states[roots.found], roots.jacobians[roots.found], strict=True
     ):
         if not any(
-            np.all(np.abs(state - other) <= 1e-5 * (state + other) + 1e-13 * np.max(other))
+            np.all(
+                np.abs(state - other) <= 1e-5 * (abs(state) + abs(other)) + 1e-13 * abs(other).max()
+            )
             for other, _ in kept
         ):
             kept.append((state, jacobian))
@@ -78,7 +85,7 @@ def find_equilibria(kinetics: Kinetics) -> tuple[list[tuple[np.ndarray, np.ndarr
     """Each state with its Jacobian, and whether some lie on a continuum, of which one is kept."""
     start = stack(kinetics.starts)
     with jax.core.eval_context():
-        roots = jax.device_get(settle(kinetics, scattered(start, _STARTS)))
+        roots = jax.device_get(settle(kinetics, scattered(start, kinetics.written.signed, _STARTS)))
         if 1 < len(found := _distinct(roots)) < 50:
             # A saddle lies between the states that it separates.
             rng, states = np.random.default_rng(1), np.array([state for state, _ in found])
@@ -111,16 +118,14 @@ def known_kinetics(kinetics: Kinetics, what: str) -> Kinetics:
 
 
 def equilibria(net: Network) -> list[Equilibrium]:
-    """Every non-negative steady state that a multi-start finds, with the model's conserved totals.
+    """Every steady state that a multi-start finds, with the model's conserved totals.
 
-    They are sorted by the first species. States and eigenvalues can be differentiated by
-    `jax.grad`.
+    Only a rate rule's variable may be negative. They are sorted by the first species. States and
+    eigenvalues can be differentiated by `jax.grad`.
     """
     require_autonomous(net := checked(net), "equilibria")
     kinetics = Kinetics.of(net)
     found, is_continuum = find_equilibria(known_kinetics(kinetics, "equilibria"))
-    if net._structure.signed.any():
-        warn("A rate rule's variable may be negative, but only equilibria with none are sought.")
     if is_continuum:
         warn(
             "The equilibria are not isolated: they form a continuum, of which only one point is "
@@ -131,7 +136,7 @@ def equilibria(net: Network) -> list[Equilibrium]:
         stable = bool(is_stable(eigenvalues_of(jacobian)))
         if is_traced(kinetics):
             state, jacobian = attached(kinetics, state)
-        results.append(Equilibrium(state, eigenvalues_of(jacobian), stable, net.species))
+        results.append(Equilibrium(state, eigenvalues_of(jacobian), stable, net.species, net))
     return results
 
 
@@ -154,7 +159,7 @@ def as_state(net: Network, state: Any, what: str) -> Float[Any, "... species"]:
 
 def _nearest(states: Any, suitable: Any, target: Any) -> Any:
     xp = namespace(states, suitable, target)
-    distances = xp.sum((states - target) ** 2 / (states + target + 1e-300), axis=-1)
+    distances = xp.sum((states - target) ** 2 / (abs(states) + abs(target) + 1e-300), axis=-1)
     return xp.argmin(xp.where(suitable, distances, np.inf))
 
 
@@ -174,7 +179,7 @@ def chosen_equilibrium(
     target = stack(kinetics.starts) if near is None else as_state(net, near, "near")
     if is_traced(known := concrete((kinetics, target))):
         fixed, target = jax.lax.stop_gradient((kinetics, target))
-        roots = settle(fixed, scattered(target, _TRACED_STARTS, jnp))
+        roots = settle(fixed, scattered(target, net._structure.signed, _TRACED_STARTS, jnp))
         suitable = roots.found & suits(
             eigenvalues_of(jnp.where(roots.found[:, None, None], roots.jacobians, 0.0))
         )

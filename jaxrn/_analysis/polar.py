@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import is_traced, namespace
+from .._arrays import is_traced
 from .._dynamics.flow import checked_times, raise_if_failed
 from .._dynamics.polar import Frame, jump_rates, solve_polar
 from .._dynamics.settings import ODE, checked_settings
 from .._dynamics.stepping import Report
-from .._errors import JaxrnError, UnknownNameError, suggestion, warn
+from .._errors import JaxrnError, suggestion, warn
 from .._network.conservation import reduction
 from .._network.counts import JumpProcess
 from .._network.expression import names_in
@@ -25,6 +25,7 @@ from .._network.operations import evaluate
 from .._network.syntax import parse_expression
 from .._network.validation import require_no_events
 from .equilibria import as_state, chosen_equilibrium, is_stable
+from .quantities import quantity
 from .roots import reduced_jacobian, require_autonomous
 
 
@@ -146,11 +147,7 @@ class Polar(eqx.Module):
         return self.net.species
 
     def __getitem__(self, name: str) -> Float[Array, " time"]:
-        constants = {name: value[..., None] for name, value in self.net._values.items()}
-        scope = self.net._structure.scope(constants, self.ts, jnp.moveaxis(self.ys, -1, 0))
-        if name not in scope:
-            raise UnknownNameError(f"This path has no '{name}'. {suggestion(name, scope)}")
-        return namespace(self.radius).broadcast_to(scope[name], self.radius.shape)
+        return jnp.asarray(quantity(self.net, name, self.ys, self.ts))
 
     def plot(self, *species: str, ax: Any = None) -> Any:
         """Draw the path of two species about the centre, and return the matplotlib axes."""

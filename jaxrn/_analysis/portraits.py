@@ -9,13 +9,12 @@ from jaxtyping import Float
 
 from .._arrays import stack
 from .._errors import JaxrnError, require_choice
-from .._network.conservation import reduction
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .cycles import path_from, time_scale
 from .equilibria import find_equilibria
 from .polar import expected_rate
-from .roots import require_autonomous
+from .roots import reduced, require_autonomous
 
 
 class Plane(NamedTuple):
@@ -34,7 +33,8 @@ class Plane(NamedTuple):
 
 def plane(net: Network, names: tuple[str, ...], limits: Any, what: str) -> Plane:
     require_autonomous(net, what)
-    (free, link, _), kinetics = reduction(net._structure), Kinetics.of(net)
+    kinetics = Kinetics.of(net)
+    free, link, _ = reduced(kinetics)
     for name in names:
         require_choice("species", name, net.species)
     columns = [net.species.index(name) for name in names] or list(map(int, free))
@@ -46,11 +46,11 @@ def plane(net: Network, names: tuple[str, ...], limits: Any, what: str) -> Plane
     start, equilibria = stack(kinetics.starts), find_equilibria(kinetics)[0]
     path = path_from(kinetics, start, 6 * time_scale([jacobian for _, jacobian in equilibria]))
     if limits is None:
-        tops = (
-            1.25
-            * np.nanmax(np.vstack([path, *(state for state, _ in equilibria)]), axis=0)[columns]
-        )
-        limits = [(0, top or 1.0) for top in tops]
+        shown = np.vstack([path, *(state for state, _ in equilibria)])[:, columns]
+        lows = np.where(net._structure.signed[columns], np.nanmin(shown, axis=0, initial=0), 0)
+        highs = np.nanmax(shown, axis=0, initial=0)
+        margins = np.where(highs > lows, 0.25 * (highs - lows), 1.0)
+        limits = np.column_stack([np.where(lows < 0, lows - margins, 0), highs + margins])
     if np.shape(limits) != (2, 2) or not np.all(np.diff(limits) > 0):
         raise JaxrnError("limits must be ((low, high), (low, high)), across and then up.")
     across, up = (np.linspace(low, high, 160) for low, high in limits)
@@ -59,7 +59,8 @@ def plane(net: Network, names: tuple[str, ...], limits: Any, what: str) -> Plane
         + (np.stack(np.meshgrid(across, up), axis=-1) - start[columns])
         @ (link @ np.linalg.inv(link[columns])).T
     )
-    states[np.any(states < -1e-9 * states.max(), axis=-1)] = np.nan
+    amounts = states[..., ~net._structure.signed]
+    states[np.any(amounts < -1e-9 * abs(states).max(), axis=-1)] = np.nan
     return Plane(
         (net.species[columns[0]], net.species[columns[1]]),
         columns,

@@ -12,20 +12,26 @@ from .._arrays import as_float, is_traced
 from .._errors import JaxrnError, require_count, species_index
 from .._network.conservation import reduction
 from .._network.network import Network, checked
+from .quantities import own_name
 from .stationary import linear_noise
 
 
 class Spectrum(eqx.Module):
     """One-sided power, in density² per unit of frequency: its integral from 0 up is the variance.
 
-    Frequencies are in cycles per unit time.
+    Frequencies are in cycles per unit time. `result["A"]` reads a species' power or, in the LNA's
+    spectrum, that of a concentration or a `let` quantity.
     """
 
     frequencies: Float[Any, " frequency"]
     power: Float[Any, "frequency species"]
     species: tuple[str, ...] = eqx.field(static=True)
+    _of_lets: dict[str, Float[Any, " frequency"]] = eqx.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Float[Any, " frequency"]:
+        name = own_name(name, self._of_lets, self.species)
+        if name in self._of_lets:
+            return self._of_lets[name]
         return self.power[..., species_index(name, self.species)]
 
     def plot(self, *species: str, ax: Any = None) -> Any:
@@ -46,6 +52,15 @@ def _power(
     return jax.lax.map(one, frequencies, batch_size=256)
 
 
+@jax.jit
+def _let_slopes(net: Network, state: Float[Any, " species"]) -> Float[Array, "let species"]:
+    def lets(state: Array) -> Array:
+        scope = net._structure.scope(net._values, net.t0, state)
+        return jnp.array([scope[let.name] for let in net._structure.lets])
+
+    return jax.jacfwd(lets)(state)
+
+
 def spectrum(net: Network, frequencies: Any, *, near: Any = None) -> Spectrum:
     """The LNA's power spectrum at the stable equilibrium. `near` is as for `stationary`."""
     frequencies = as_float(frequencies, "frequencies")
@@ -53,11 +68,14 @@ def spectrum(net: Network, frequencies: Any, *, near: Any = None) -> Spectrum:
         raise JaxrnError(
             "frequencies must be a sequence of finite numbers, in cycles per unit time."
         )
-    _, jacobian, diffusion = linear_noise(net := checked(net), near, "spectrum")
+    state, jacobian, diffusion = linear_noise(net := checked(net), near, "spectrum")
+    link = reduction(net._structure).link
+    of_lets = {}
+    if lets := net._structure.lets:
+        power = _power(jacobian, diffusion, _let_slopes(net, state) @ link, frequencies)
+        of_lets = {let.name: column for let, column in zip(lets, power.T, strict=True)}
     return Spectrum(
-        frequencies,
-        _power(jacobian, diffusion, reduction(net._structure).link, frequencies),
-        net.species,
+        frequencies, _power(jacobian, diffusion, link, frequencies), net.species, of_lets
     )
 
 

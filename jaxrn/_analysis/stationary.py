@@ -17,15 +17,23 @@ from .._network.network import Network, checked
 from .._network.validation import require_noise
 from .._status import ADVICE, Status
 from .equilibria import chosen_equilibrium, is_stable
+from .quantities import quantity
 from .roots import require_autonomous
 
 
 class Stationary(eqx.Module):
-    """The long-run mean and covariance of the densities. NaN under `jit` if there are none."""
+    """The long-run mean and covariance of the densities. NaN under `jit` if there are none.
+
+    `result["A"]` reads a quantity at the mean, as in a run.
+    """
 
     mean: Float[Array, " species"]
     cov: Float[Array, "species species"]
     species: tuple[str, ...] = eqx.field(static=True)
+    _net: Network
+
+    def __getitem__(self, name: str) -> Float[Array, ""]:
+        return jnp.asarray(quantity(self._net, name, self.mean))
 
 
 @jax.jit
@@ -81,4 +89,5 @@ def stationary(net: Network, *, near: Any = None) -> Stationary:
         jnp.asarray(state),
         _lyapunov(jacobian, diffusion, reduction(net._structure).link),
         net.species,
+        net,
     )

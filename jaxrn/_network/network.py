@@ -14,7 +14,7 @@ from .._arrays import Numeric, as_float, stack
 from .._errors import JaxrnError, UnknownNameError, UnsupportedError, listing, suggestion
 from .._runtime import require_float64
 from .assembly import EMPTY, assemble, require_settable
-from .conservation import reduction
+from .conservation import reduction_at
 from .expression import ZERO, Call, walk
 from .latex import equations_latex
 from .objects import Formula, Reaction, as_expression, checked_name
@@ -165,8 +165,9 @@ class Network:
 
     @property
     def conservation_laws(self) -> list[tuple[dict[str, float], Numeric]]:
-        """A basis of the sums that no reaction changes, each as (weights by species, total)."""
-        starts, laws = self.initial, reduction(self._structure).laws
+        """A basis of the sums that stay constant, each as (weights by species, total)."""
+        starts = self.initial
+        laws = reduction_at(self._structure, self._values).laws
         weights = [
             {n: float(w) for n, w in zip(self.species, law, strict=True) if w} for law in laws
         ]
