@@ -6,6 +6,7 @@ import pytest
 
 import jaxrn
 from jaxrn._formats.sbml.documents import antimony_as_sbml
+from jaxrn._network.operations import FUNCTIONS
 
 ENZYME = """
 function hill(x, K) x^2 / (K^2 + x^2) end
@@ -133,6 +134,34 @@ def test_both_exports_read_back(tmp_path, name):
     document = libsbml.readSBMLFromString(net.to_sbml())
     document.checkConsistency()
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+
+
+def test_every_function_is_written_and_means_the_same_elsewhere(tmp_path):
+    calls = [
+        f"{name}({', '.join('ab'[: operation.fewest])})"
+        for name, operation in FUNCTIONS.items()
+        if name not in ("erf", "factorial", "acosh", "piecewise")
+    ]
+    calls += ["factorial(n)", "acosh(n)", "where(a > b, a, b)", "piecewise(a, b, n)", "a and b"]
+    calls += [f"round(a * {x / 0.25})" for x in (-2.5, -1.5, -0.6, 0.5, 1.5, 2.4, 2.5)]
+    calls += [f"atan2({y}, {x})" for y in ("a", "0", "b") for x in ("a", "0", "b")]
+    lets = "".join(f"let f{i} = {text}\n" for i, text in enumerate(calls))
+    net = jaxrn.parse(f"{lets}X -> 0 @ 1; a = 0.25; b = -0.7; n = 4; jaxrn_round = 1")
+    assert loaded(tmp_path, net.to_sbml(), "model.xml").to_text() == net.to_text()
+    document = libsbml.readSBMLFromString(net.to_sbml())
+    document.checkConsistency()
+    assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+    other = pytest.importorskip("roadrunner").RoadRunner(net.to_sbml())
+    ours = jaxrn.equilibria(net)[0]
+    for i, text in enumerate(calls):
+        assert other[f"f{i}"] == pytest.approx(ours[f"f{i}"]), text
+
+
+def test_only_our_own_definition_is_read_as_our_function(tmp_path):
+    text = "function jaxrn_round(x) x + 1 end\ny = jaxrn_round(k); k = 0.25; y' = 0"
+    assert loaded(tmp_path, text).initial["y"] == 1.25
+    with pytest.raises(jaxrn.UnsupportedError, match="erf"):
+        jaxrn.parse("x' = erf(x)").to_sbml()
 
 
 def test_an_empty_antimony_file_is_refused(tmp_path):

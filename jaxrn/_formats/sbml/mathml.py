@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._errors import JaxrnError, UnsupportedError
 from ..._network.expression import ONE, ZERO, Expression, Name, Number, call, is_larger, substitute
+from .definitions import DEFINITIONS, PREFIX
 from .documents import library
 
 MAX_TERMS = 50_000
@@ -100,6 +101,18 @@ def bounded(expression: Expression) -> Expression:
     return expression
 
 
+def _own_function(id: str, slots: list[str], body: Expression) -> str | None:
+    """The function of model text that a definition spells out, if it is as we write it."""
+    function = id.removeprefix(PREFIX).rstrip("_")
+    if not id.startswith(PREFIX) or function not in DEFINITIONS:
+        return None
+    arguments, written = DEFINITIONS[function]
+    if len(slots) != len(arguments):
+        return None
+    renamed = substitute(written, dict(zip(arguments, map(Name, slots), strict=True)))
+    return function if body == renamed else None
+
+
 class Translator:
     """Translates with the model's function definitions expanded in place."""
 
@@ -125,6 +138,8 @@ class Translator:
             raise JaxrnError(
                 f"The function '{name}' calls itself, or is given the wrong arguments."
             )
+        if function := _own_function(name, list(slots.values()), body):
+            return call(function, *arguments)
         return bounded(substitute(body, dict(zip(slots.values(), arguments, strict=True))))
 
     def _node(self, node: Any, names: Mapping[str, Expression]) -> Expression:

@@ -1,7 +1,7 @@
 """A network as SBML Level 3 Version 2. Each density is an amount in a compartment of size 1."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._errors import UnsupportedError
 from ..._network.events import Events
-from ..._network.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
+from ..._network.expression import TIME, Call, Expression, Name, Number, call, substitute, walk
 from ..._network.kinetics import Kinetics
 from ..._network.network import Network
 from ..._network.operations import evaluate
 from ..._network.printing import inference_lines, operation_name, rate_expression
 from ..._network.statements import NET, RULE, Channel, Event
 from ..._network.structure import START_TIME
+from .definitions import DEFINITIONS, PREFIX
 from .documents import NAMESPACE
 from .mathml import RELATIONS, SAME
 from .reading import MASS_ACTION
@@ -28,15 +29,7 @@ _TAGS = {
     **{"+": "plus", "*": "times", "-": "minus", "neg": "minus", "sqrt": "root", "log10": "log"},
     **{name: name for name in ("and", "or", "min", "max")},
 }
-_SPELT_OUT: dict[str, Callable[..., Expression]] = {
-    "expm1": lambda x: call("-", call("exp", x), ONE),
-    "log1p": lambda x: call("log", call("+", ONE, x)),
-    "log2": lambda x: call("log", x, Number(2.0)),
-    "mod": lambda a, b: call("-", a, call("*", b, call("floor", call("/", a, b)))),
-    "sign": lambda x: call(
-        "piecewise", ONE, call(">", x, ZERO), Number(-1.0), call("<", x, ZERO), ZERO
-    ),
-}
+_MATHML = "http://www.w3.org/1998/Math/MathML"
 
 
 def _add(parent: Element, tag: str, **attributes: object) -> Element:
@@ -65,8 +58,11 @@ def _write(parent: Element, node: Expression, ids: Mapping[str, str]) -> None:
         _add(parent, "csymbol", encoding="text", definitionURL=url).text = "time"
     elif isinstance(node, Name):
         _add(parent, "ci").text = ids[node.name]
-    elif node.operation in _SPELT_OUT:
-        _write(parent, _SPELT_OUT[str(node.operation)](*node.arguments), ids)
+    elif node.operation in DEFINITIONS:
+        applied = _add(parent, "apply")
+        _add(applied, "ci").text = ids[f"{node.operation}()"]
+        for argument in node.arguments:
+            _write(applied, argument, ids)
     elif node.operation == "log" and len(node.arguments) == 2:
         _write(parent, call("/", *(call("log", x) for x in node.arguments)), ids)
     elif node.operation == "piecewise":
@@ -105,8 +101,23 @@ class _Writer:
     def _listed(self, group: str, tag: str, **attributes: object) -> Element:
         return _add(self.lists.setdefault(group, Element(f"listOf{group}")), tag, **attributes)
 
+    def _define(self, function: str) -> None:
+        key = f"{function}()"  # apart from any species or parameter of that name
+        if key in self.ids:
+            return
+        self.ids[key] = self._fresh(f"{PREFIX}{function}")
+        element = self._listed("FunctionDefinitions", "functionDefinition", id=self.ids[key])
+        formula = _add(_add(element, "math", xmlns=_MATHML), "lambda")
+        arguments, body = DEFINITIONS[function]
+        for name in arguments:
+            _add(_add(formula, "bvar"), "ci").text = name
+        _write(formula, body, {name: name for name in arguments})
+
     def _math(self, parent: Element, expression: Expression) -> None:
-        math = _add(parent, "math", xmlns="http://www.w3.org/1998/Math/MathML")
+        for node in walk(expression):
+            if isinstance(node, Call) and node.operation in DEFINITIONS:
+                self._define(str(node.operation))
+        math = _add(parent, "math", xmlns=_MATHML)
         _write(math, substitute(expression, {TIME: self.time}), self.ids)
 
     def _named(self, name: str, id: str) -> dict[str, str]:
@@ -223,6 +234,7 @@ class _Writer:
             inference_lines(structure)
         )
         order = (
+            "FunctionDefinitions",
             "Compartments",
             "Species",
             "Parameters",
