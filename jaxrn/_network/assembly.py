@@ -8,9 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from .._arrays import Numeric, as_float, is_traced
-from .._errors import JaxrnError, closest, suggestion, warn
+from .._errors import JaxrnError, closest, suggestion
 from .expression import TIME, Expression, Number, names_in, substitute
 from .families import PRIORS, argument_fault, quantile
+from .misspellings import warn_of_misspelt_values
 from .operations import CONSTANTS, evaluate
 from .statements import (
     RULE,
@@ -21,7 +22,6 @@ from .statements import (
     Prior,
     Statement,
     Value,
-    expressions_of,
 )
 from .structure import SIZE, START_TIME, Structure
 
@@ -260,16 +260,13 @@ def _left_to_defaults(base: Structure, numbers: Numbers) -> set[str]:
     return {name for name, default in defaults.items() if np.all(numbers.get(name) == default)}
 
 
-def _warn_of_misspelt_values(structure: Structure, new: set[str], candidates: list[str]) -> None:
-    used = set(names_in(*expressions_of(structure.statements)))
-    unused = [
+def _started(structure: Structure, numbers: Numbers) -> set[str]:
+    """The species that may start above zero."""
+    return {
         name
-        for name in structure.parameters
-        if name in new and name not in used and name not in candidates
-    ]
-    for name in unused[:20]:
-        if match := closest(name, [n for n in candidates if n not in new][:2000], cutoff=0.65):
-            warn(f"Nothing in the model uses '{name}'. Did you mean to set '{match}'?")
+        for name in structure.species
+        if name not in numbers or is_traced(numbers[name]) or np.any(numbers[name])
+    }
 
 
 EMPTY = Structure((), (), (), (), (), (), ())
@@ -300,7 +297,8 @@ def assemble(
     _fill_medians(structure, draft.numbers)
     candidates = [n for n in (*structure.species, *base.parameters, SIZE) if n not in new_priors]
     if typed:
-        _warn_of_misspelt_values(structure, draft.new_values, candidates)
+        started = _started(structure, draft.numbers)
+        warn_of_misspelt_values(structure, draft.new_values, candidates, started)
     return structure, {name: draft.numbers[name] for name in structure.leaves}
 
 

@@ -97,6 +97,27 @@ def test_a_misspelt_start_is_not_ignored():
         jaxrn.parse("prey -> 0 @ 1; Prey = 5")
 
 
+SIR = "S + I -> 2 I @ beta; I -> R @ mu; R -> S @ 0.1; beta = 2; mu = 1; N = 100; S = N - 1; "
+
+
+@pytest.mark.filterwarnings("error::jaxrn.JaxrnWarning")
+@pytest.mark.parametrize("line", ["R0 = beta / mu", "R0 = beta * N / mu", "r = beta - mu"])
+def test_a_derived_quantity_is_no_misspelling(line):
+    name = line.split()[0]
+    assert name in jaxrn.parse(f"{SIR}I = 1; {line}").params
+    net = jaxrn.parse(f"{SIR}I = 1").extend(f"{line}; beta2 = 2 * beta")
+    assert net.params["beta2"] == 4
+
+
+@pytest.mark.parametrize(
+    ("line", "meant"),
+    [("I0 = N / 100", "I"), ("i = N / 100", "I"), ("R0 = 5", "R"), ("bta = 2 * mu", "beta")],
+)
+def test_a_misspelt_expression_is_not_ignored(line, meant):
+    with pytest.warns(jaxrn.JaxrnWarning, match=f"Did you mean to set '{meant}'"):
+        jaxrn.parse(SIR).extend(line)
+
+
 def test_a_long_sum_is_not_deep():
     assert value_of(" + ".join(["1"] * 3000)) == 3000
 
