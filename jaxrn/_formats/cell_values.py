@@ -44,6 +44,7 @@ _DATE_SPELLINGS = (
     r"\d+[- ][A-Za-z]{3,}[-, ]+\d",
     r"[A-Za-z]{3,}\.? \d+,? \d",
 )
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _GROUP_MARKS = {".": ",' ’", ",": ".' ’"}
 # What assays write for a value that they cannot quantify, without its dots, spaces and brackets.
 _LIMIT = r"(?:[lu]?lo[dq]|m?dl|ql|(?:the)?(?:detection|quanti(?:fic|t)ation)(?:limit)?|limit[a-z]*)"
@@ -73,6 +74,7 @@ def is_missing(cell: Any) -> bool:
 def _number(text: str, decimal: str) -> float | None:
     """The number that `text` spells when `decimal` is the decimal mark, if it spells one."""
     point, group = re.escape(decimal), f"[{_GROUP_MARKS[decimal]}]"
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     text = re.sub(r'^\'|^="(.*)"$', r"\1", text).replace("−", "-").replace("–", "-")
     whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+"
     if not re.fullmatch(rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?", text):

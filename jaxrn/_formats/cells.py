@@ -14,6 +14,7 @@ from .files import MAX_FILE_BYTES, PathLike, decode, read_bytes
 
 _TIME_NAMES = ("time", "t", "date", "day", "year", "week", "month", "hour", "minute", "second")
 _DELIMITERS = "\t;,| "
+_INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060]|\x1b\[[\d;]*m")  # and terminal colours
 _HEADER_SEARCH = 100
 MAX_CELLS = 20_000_000
 
@@ -40,7 +41,7 @@ class Cells(NamedTuple):
 def tidy(cell: Any) -> Any:
     """Text without stray spaces or invisible marks; an empty cell is the empty string."""
     if isinstance(cell, str):
-        return " ".join(re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", cell).split())
+        return " ".join(_INVISIBLE.sub("", cell).split())
     return "" if cell is None else cell
 
 
@@ -216,7 +217,8 @@ def _under_header(raw: Cells, time: str | None) -> Cells:
 def _is_data(row: list[Any], header: list[str]) -> bool:
     filled = [cell for cell in row if cell != ""]
     is_comment = bool(filled) and re.match(r"#(?![A-Z/0]+[!?]?$|\d+$)", str(row[0])) is not None
-    return bool(filled) and not is_comment and row != header
+    is_code_fence = filled == ["```"]
+    return bool(filled) and not is_comment and not is_code_fence and row != header
 
 
 def without_unnamed(cells: Cells) -> Cells:

@@ -1,6 +1,7 @@
 """`read_data`: measurements as one tidy table, from a file, a DataFrame or a dict of columns."""
 
 import functools
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .._arrays import as_float, is_traced
-from .._errors import JaxrnError, listing, require_choice, suggestion
+from .._errors import JaxrnError, listing, require_choice, suggestion, warn
 from .cell_values import decimal_mark, is_missing, measurements
 from .cells import Cells, read_cells, tidy, time_rank, without_unnamed
 from .durations import SECONDS, unit_named
@@ -167,10 +168,25 @@ def _labels(cells: Cells, column: int) -> list[str]:
                 row, cells.header[column], "the label is missing. Fill it in on every row."
             )
     column_cells = (line[column] for line in cells.rows)
-    return [
+    labels = [
         str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
         for cell in column_cells
     ]
+    # An accent may be stored as a character of its own. The first spelling stands for both.
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(unicodedata.normalize("NFC", label), label) for label in labels]
+
+
+def _warn_of_like_labels(experiments: tuple[str, ...], source: str) -> None:
+    seen: dict[str, str] = {}
+    for label in experiments:
+        first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            warn(
+                f"{source}: '{first}' and '{label}' are read as two experiments. If they are one, "
+                f"spell them alike."
+            )
+            return
 
 
 def _long_columns(cells: Cells) -> tuple[int, int] | None:
@@ -235,6 +251,7 @@ def _tidy_table(
     if experiment is not None:
         groups, labels = pd.factorize(np.array(_labels(cells, experiment)))
         experiments = tuple(map(str, labels))
+        _warn_of_like_labels(experiments, cells.source)
     frame[TIME] = counted_from(origin, times, groups, experiments, cells.source)
     frame[EXPERIMENT] = groups
     if long:

@@ -149,3 +149,10 @@ def test_a_total_in_a_frames_index_is_a_summary_but_a_variable_named_total_is_da
     with pytest.warns(jaxrn.JaxrnWarning, match="summary"):
         assert jaxrn.read_data(frame).times.tolist() == [1, 2]
     assert read("t,variable,value\n0,free,1\n0,total,3\n").columns["total"] == [3]
+
+
+def test_a_table_pasted_from_elsewhere(read):
+    data = read("```csv\nexperiment,t,y\n\x1b[32mcafé\x1b[0m,0,１．５\ncafe\u0301,1,2\n```\n")
+    assert (data.experiments, data.columns["y"].tolist()) == (("café",), [1.5, 2])
+    with pytest.warns(jaxrn.JaxrnWarning, match="'wt' and 'WT' are read as two"):
+        read("experiment,t,y\nwt,0,1\nWT,1,2\n")
