@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._errors import listing, warn
+from .._errors import JaxrnError, listing, warn
 from .cells import Cells
 
 _MISSING = frozenset(
@@ -135,31 +135,34 @@ def numbers(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"
     return values
 
 
-def _require_no_labels(cells: Cells, column: int) -> None:
+def _as_labels(cells: Cells, column: int) -> JaxrnError | None:
+    """The error for a column that holds labels, rather than numbers with a mistake among them."""
     name = cells.header[column]
     filled = {row: line[column] for row, line in enumerate(cells.rows)}
     filled = {row: cell for row, cell in filled.items() if not is_missing(cell)}
     words = (row for row, cell in filled.items() if isinstance(cell, str) and not is_number(cell))
     row = next(words, None)
     if row is None:
-        return
+        return None
     like_amounts = any(
         is_number(cell) or re.match(r"[<>≤≥]|[-+.,\d]+(?: |%)", str(cell))
         for cell in filled.values()
     )
     if like_amounts and not _LABEL_NAMES.fullmatch(name.casefold()):
-        return
+        return None
     fix = "If it tells series apart, rename it 'experiment'. If not, remove it."
     if "experiment" in map(str.casefold, cells.header):
         fix = "If it tells series apart, join its labels to those in 'experiment'. Then remove it."
-    raise cells.error(row, name, f"{filled[row]!r:.40} is text, not a finite number. {fix}")
+    return cells.error(row, name, f"{filled[row]!r:.40} is text, not a finite number. {fix}")
 
 
 def measurements(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
     """A column's numbers, with a warning where a missing one may stand for a small one."""
-    _require_no_labels(cells, column)
-    values = numbers(cells, column, decimal)
-    marked = [row for row, line in enumerate(cells.rows) if is_beyond_limit(line[column])]
+    try:
+        values = numbers(cells, column, decimal)
+    except JaxrnError as fault:
+        raise (_as_labels(cells, column) or fault) from None
+    marked = [r for r in np.flatnonzero(np.isnan(values)) if is_beyond_limit(cells.rows[r][column])]
     if marked:
         marks = listing(dict.fromkeys(repr(cells.rows[row][column]) for row in marked))
         rows = listing(cells.row_numbers[row] for row in marked)

@@ -10,14 +10,16 @@ from .durations import seconds_in, unit_named
 
 _TOTALS = r"(grand |sub-?)?totals?|sum|mean|average|avg"
 _STATISTICS = r"median|s\.?d|std|st\.? ?dev|s\.?e\.?m?|cv|min(imum)?|max(imum)?|n|count"
+_TOTAL = re.compile(rf"({_TOTALS})[.:]?", re.IGNORECASE)
+_SUMMARY = re.compile(rf"({_TOTALS}|{_STATISTICS})[.:]?", re.IGNORECASE)
 
 
 def is_total(cell: object) -> bool:
-    return re.fullmatch(rf"({_TOTALS})[.:]?", str(cell).casefold()) is not None
+    return isinstance(cell, str) and _TOTAL.fullmatch(cell) is not None
 
 
 def _is_summary(cell: object) -> bool:
-    return is_total(cell) or bool(re.fullmatch(rf"({_STATISTICS})[.:]?", str(cell).casefold()))
+    return isinstance(cell, str) and _SUMMARY.fullmatch(cell) is not None
 
 
 def _is_value(cell: object) -> bool:
@@ -29,24 +31,25 @@ def _holds_units(cells: Cells, time: int) -> bool:
     if rest and unit_named(first[time]):  # the others may then be numbers, as 1 is for a ratio
         return True
     filled = [column for column, cell in enumerate(first) if not is_missing(cell)]
-    over_values = any(_is_value(line[column]) for line in rest for column in filled)
-    return over_values and not any(_is_value(first[column]) for column in filled)
+    if any(_is_value(first[column]) for column in filled):
+        return False
+    return any(_is_value(line[column]) for line in rest for column in filled)
 
 
 def _summary_label(cells: Cells, row: int, time: int) -> str | None:
     """The word that marks this row as a summary of others, if there is one."""
     line = cells.rows[row]
-    if isinstance(line[time], str) and _is_summary(line[time]):
+    if _is_summary(line[time]):
         return str(line[time])
     for name, cell in zip(cells.header, line, strict=True):
-        if not isinstance(cell, str) or not _is_summary(cell):
+        if not _is_summary(cell):
             continue
         # Beside a time, "total" is more likely the name of a variable or of an experiment.
         if not name or is_missing(line[time]):
-            return cell
+            return str(cell)
         if name.casefold() == "experiment" and is_total(cell) and row == len(cells.rows) - 1:
             is_alone = not any(cell in map(str, other) for other in cells.rows[:-1])
-            return cell if is_alone else None
+            return str(cell) if is_alone else None
     return None
 
 
