@@ -14,7 +14,7 @@ from .._errors import JaxrnError, listing, suggestion, warn
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .quantities import quantity
-from .roots import Roots, attached, require_autonomous, scattered, settle
+from .roots import Roots, attached, reduced, require_autonomous, scattered, settle
 
 _STARTS, _TRACED_STARTS = 256, 16
 
@@ -85,6 +85,7 @@ def find_equilibria(kinetics: Kinetics) -> tuple[list[tuple[np.ndarray, np.ndarr
     """Each state with its Jacobian, and whether some lie on a continuum, of which one is kept."""
     start = stack(kinetics.starts)
     with jax.core.eval_context():
+        reduced(kinetics)  # raises if a total is undefined, which compiled code cannot
         roots = jax.device_get(settle(kinetics, scattered(start, kinetics.written.signed, _STARTS)))
         if 1 < len(found := _distinct(roots)) < 50:
             # A saddle lies between the states that it separates.

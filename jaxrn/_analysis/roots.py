@@ -89,9 +89,9 @@ def _settle(
     def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, x, peak, _ = carry
         jacobian = jax.jacfwd(residual, 1)(kinetics, x)
-        damping = jnp.max(jnp.abs(jnp.sum(jacobian * inertia, axis=1))) * (
-            1e-15 + 2.0**-count / patience
-        )
+        fastest = jnp.max(jnp.abs(jnp.sum(jacobian * inertia, axis=1)))
+        is_flat = jnp.all(jacobian[: len(free)] == 0)  # as when every rate constant is zero
+        damping = jnp.where(is_flat, 1.0, fastest) * (1e-15 + 2.0**-count / patience)
         step = matmul(inverse(damping * inertia - jacobian), residual(kinetics, x))
         after = jnp.maximum(x + step, 0.01 * x)
         if signed.any():

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import Numeric, namespace, stack
+from .._arrays import Numeric, is_traced, namespace, stack
+from .._errors import JaxrnError
 from .expression import Expression, Number
 from .operations import evaluate
 from .printing import rate_expression
@@ -148,6 +149,15 @@ def reduction_at(structure: Structure, values: Mapping[str, Numeric]) -> Reducti
     follows = changes[dependent] @ xp.linalg.pinv(changes[free])
     # Rounding would otherwise put every species in every law.
     follows = xp.where(general.link[dependent] != 0, follows, 0.0)
+    # At special values a free species stands still, and so says nothing of those that follow it.
+    error = abs(follows @ changes[free] - changes[dependent])
+    holds = xp.all(error <= 1e-8 * xp.max(abs(changes), axis=0))
+    if not is_traced(holds) and not holds:
+        raise JaxrnError(
+            "A total that the rate rules conserve has no weights at these values, as when a yield "
+            "or a volume is zero. Give that parameter a small value, or remove its terms."
+        )
+    follows = xp.where(holds, follows, np.nan)
     unit = np.eye(species)
     link = unit[:, free] + unit[:, dependent] @ follows
     return Reduction(free, link, unit[dependent] - follows @ unit[free])

@@ -70,6 +70,10 @@ def test_equilibria_keep_the_totals_of_rate_rules():
     net = jaxrn.parse("C' = k * (D - C) / V; D' = k * (C - D) / W; C = -8; k = 1; V = 1; W = 3")
     level = jax.value_and_grad(lambda v: jaxrn.equilibria(net.replace(V=v))[0]["D"])
     np.testing.assert_allclose(level(1.0), [-2, -1.5])  # −8 V / (V + W)
+    with pytest.warns(jaxrn.JaxrnWarning, match="continuum"):
+        assert len(jaxrn.equilibria(net.replace(k=0))) == 1
+    with pytest.raises(jaxrn.JaxrnError, match="a yield or a volume is zero"):
+        jaxrn.equilibria(jaxrn.parse("B' = y * A; A' = -A; A = 1; y = 0"))
 
 
 def test_results_read_names_as_a_run_does(tmp_path):
