@@ -1,95 +1,156 @@
-"""Adds a network's events to a system. The state gains the truth of each condition."""
+"""Adds a network's events to a system, whose intervals they cut into legs as the solve goes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._errors import UnsupportedError
-from .._network.events import Events, Moment, StateMap, triggers
-from .._network.expression import TIME, Call, walk
+from .._network.events import (
+    Carrier,
+    Events,
+    Settled,
+    StateMap,
+    first_watched,
+    margins,
+    watched_truths,
+)
+from .._network.expression import TIME, names_in
+from .._network.kinetics import Kinetics
 from .._network.printing import expression_text
 from .._network.structure import Structure
-from .stepping import System
+from .._network.timing import AT, BEFORE, Break, Moment
+from .._network.triggers import require_landing, triggers
+from .stepping import Legs, System, select
 
-_STEPPED = ("floor", "ceil", "round", "sign", "piecewise")
+
+class Leg(NamedTuple):
+    """A stretch with no break in it. Every field is a float, so that it can have a tangent."""
+
+    left: Float[Array, ""]
+    right: Float[Array, ""]
+    settled: Moment  # the last at which events were acted on
+    upcoming: Break
+    is_last: Float[Array, ""]  # 1 if it ends with its interval, and 0 if at the upcoming break
+    table: Float[Array, " entry"]  # of `Events`, built once for the whole solve
+
+
+class Timeline(Protocol):
+    """What events need of a system's arguments."""
+
+    @property
+    def kinetics(self) -> Kinetics: ...
+
+    def end(self, i: Array) -> Array: ...
 
 
 def require_solvable(structure: Structure, takes_thresholds: bool) -> None:
-    moving = {TIME, *structure.species}.difference(structure.held)
-    for node in triggers(structure).watched:
-        if not takes_thresholds and structure.uses_state(node):
+    found = triggers(structure)
+    noisy = set(structure.species) - found.foreseen
+    for node in found.watched:
+        if not takes_thresholds and not noisy.isdisjoint(names_in(node)):
             raise UnsupportedError(
                 f"The LNA takes only timed events, but '{expression_text(node)}' depends on the "
                 f"state. Use 'ode', 'ssa' or 'tau', or the 'particle' likelihood."
             )
-        is_stepped = any(
-            isinstance(part, Call) and part.operation in _STEPPED for part in walk(node)
-        )
-        if (
-            node.operation == "=="
-            and not is_stepped
-            and not moving.isdisjoint(structure.inputs(node))
-        ):
-            raise UnsupportedError(
-                f"The solver passes '{expression_text(node)}' without landing on it. Use >= or <=."
-            )
+    require_landing(structure, {TIME, *structure.species}.difference(structure.held))
+
+
+def _first_leg(args: Timeline) -> Leg:
+    kinetics, events = args.kinetics, Events.of(args.kinetics)
+    t0, x = jnp.asarray(kinetics.t0, float), kinetics.start
+    at = Moment(jax.lax.stop_gradient(t0), jnp.asarray(BEFORE, float))
+    upcoming = events.read(at, x, first_watched(kinetics, x)).upcoming
+    return Leg(t0, t0, at, upcoming, jnp.zeros(()), events.table)
+
+
+def _next_leg(i: Array, leg: Leg, args: Timeline) -> Leg:
+    end = args.end(i)
+    is_cut = leg.upcoming.has_come(Moment(end, AT))
+    right = jnp.where(is_cut, leg.upcoming.time, end)
+    return leg._replace(left=leg.right, right=right, is_last=1.0 - is_cut)
 
 
 def with_events(
-    system: System, structure: Structure, jump: Callable[[Array, StateMap], Array]
+    system: System,
+    structure: Structure,
+    drift: Callable[[Array, Array, Array, PyTree], Array],
+    jump: Callable[[Array, StateMap], Array] | None,
 ) -> System:
-    """`args` has each interval's `ends` and `phase`, and the `crossings` of timed events."""
-    found, species = triggers(structure), len(structure.species)
-    count = len(found.conditions) + len(found.watched)
+    """The state gains the truth of each watched comparison.
 
-    def events(args: Any) -> Events:
-        return Events(args.kinetics, args.crossings)
+    `drift(interval, t, y, args)` is the system's rate of change in time.
+    """
+    species, count = len(structure.species), len(triggers(structure).watched)
 
-    def within(i: Array, s: Array, args: Any) -> Moment:
-        left, right = args.ends(i)
-        return Moment(left + s * (right - left), left, jnp.where(right > left, 1, args.phase(i)))
+    def split(both: Array) -> tuple[Array, Array]:
+        return both[: len(both) - count], both[len(both) - count :] > 0.5
 
-    def start(args: Any) -> Array:
+    def time(s: Array, leg: Leg) -> Array:
+        return leg.left + s * (leg.right - leg.left)
+
+    def start(args: Timeline) -> Array:
         y = system.start(args)
-        return jnp.append(y, events(args).first_truths(y[:species]))
+        return jnp.append(y, first_watched(args.kinetics, y[:species]))
 
-    def slope(i: Array, s: Array, y: Array, args: Any) -> Array:
-        return jnp.asarray(system.field(i, s, y, args))
+    def slope(i: Array, s: Array, y: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.asarray(system.field(i, s, y, leg, args))
 
-    def visit(i: Array, both: Array, args: Any) -> tuple[Array, PyTree]:
-        at = Moment(args.ends(i)[1], args.ends(i)[1], args.phase(i))
-        y, truths = events(args).settle(at, both[:-count], both[-count:] > 0.5, jump)
+    def field(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.pad(slope(i, s, split(both)[0], leg, args), (0, count))
+
+    def visit(i: Array, both: Array, args: Timeline) -> tuple[Array, PyTree]:
+        y, watched = split(both)
         y, output = system.visit(i, y, args)
-        return jnp.append(y, truths), output
+        return jnp.append(y, watched), output
 
-    def flipped(i: Array, s: Array, both: Array, args: Any) -> Array:
-        truths = events(args).truths(within(i, s, args), both[:species])
-        return (truths != (both[-count:] > 0.5))[len(found.conditions) :]
+    def arrive(i: Array, both: Array, leg: Leg, args: Timeline) -> tuple[Array, Leg]:
+        y, watched = split(both)
+        end = Moment(jax.lax.stop_gradient(leg.right), AT)
+        at = select(leg.is_last > 0, end, leg.upcoming.moment)
+        carrier = Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
+        events = Events(args.kinetics, leg.table)
+        done = events.settle(leg.settled, watched, at, leg.right, y, carrier)
+        leg = leg._replace(right=done.t, settled=at, upcoming=done.upcoming)
+        return jnp.append(done.y, done.watched), leg
 
-    def fire(i: Array, s: Array, both: Array, args: Any) -> Array:
+    def flipped(s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        truths = watched_truths(args.kinetics, leg.settled, time(s, leg), both[:species])
+        return truths != split(both)[1]
+
+    def crossed(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.any(flipped(s, both, leg, args))
+
+    def fire(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
         """`delay` is zero, but it passes on the derivative of the crossing's time."""
-        y, which = both[:-count], jnp.argmax(flipped(i, s, both, args))
+        y, watched = split(both)
+        which = jnp.argmax(flipped(s, both, leg, args))
 
         def margin(s: Array, y: Array) -> Array:
-            return events(args).margins(within(i, s, args).t, y[:species])[which]
+            return margins(args.kinetics, leg.settled, time(s, leg), y[:species])[which]
 
-        before = slope(i, s, y, args)
+        before = slope(i, s, y, leg, args)
         gap, speed = jax.jvp(margin, (s, y), (jnp.ones_like(s), before))
         speed = jax.lax.stop_gradient(jnp.where(jnp.abs(speed) > 0, speed, jnp.inf))
         delay = (jax.lax.stop_gradient(gap) - gap) / speed
-        y, truths = events(args).settle(
-            within(i, s + delay, args), y + delay * before, both[-count:] > 0.5, jump
+        events, t = Events(args.kinetics, leg.table), time(s + delay, leg)
+        done: Settled = events.settle(
+            leg.settled, watched, leg.settled, t, y + delay * before, Carrier(jump)
         )
-        return jnp.append(y - delay * slope(i, s, y, args), truths)
+        return jnp.append(done.y - delay * slope(i, s, done.y, leg, args), done.watched)
 
-    return system._replace(
+    system_with_legs = system._replace(
+        legs=Legs(_first_leg, _next_leg, arrive, lambda leg: leg.is_last > 0)
+    )
+    if not count:
+        return system_with_legs
+    return system_with_legs._replace(
         start=start,
-        field=lambda i, s, y, args: jnp.pad(slope(i, s, y[:-count], args), (0, count)),
+        field=field,
         visit=visit,
-        magnitude=lambda y: jnp.pad(system.magnitude(y[:-count]), (0, count)),
-        crossed=(lambda *at: jnp.any(flipped(*at))) if found.watched else None,
-        fire=fire if found.watched else None,
+        magnitude=lambda both: jnp.pad(system.magnitude(split(both)[0]), (0, count)),
+        crossed=crossed,
+        fire=fire,
     )

@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError
-from .._network.events import Events, StateMap
+from .._network.events import StateMap
 from .._network.forcing import forcings, variation
 from .._network.kinetics import Kinetics
 from .._status import ADVICE, Status
 from .caveats import derivative_caveats
-from .event_system import require_solvable, with_events
+from .event_system import Leg, require_solvable, with_events
 from .integrate import integrate
 from .settings import ODE
 from .stepping import Report, System, select
+from .stops import Stops
 
 
 def _record(
@@ -44,113 +45,86 @@ class Flow(NamedTuple):
 class _Arguments(NamedTuple):
     kinetics: Kinetics
     ts: Float[Array, " time"]
-    stops: list[Float[Array, ""]]
-    order: Int[Array, " interval"] | None  # of the requested times and the stops together
+    stops: Stops | None
     extra: PyTree
-    crossings: list[tuple[Array, Array]]
-
-    def phase(self, i: Array) -> Array:
-        """One if the interval ends just after its time, as does each second stop of an event."""
-        return jnp.where(self.source(i) > len(self.ts) + len(self.crossings), 1, 0)
 
     def source(self, i: Array) -> Array:
-        return i if self.order is None else self.order[i]
+        return i if self.stops is None else self.stops.order[i]
 
     def end(self, i: Array) -> Array:
         k, times = self.source(i), len(self.ts)
         requested = self.ts[jnp.minimum(k, times - 1)]
-        return (
-            jnp.where(k < times, requested, jnp.stack(self.stops)[k - times])
-            if self.stops
-            else requested
-        )
+        if self.stops is None:
+            return requested
+        return jnp.where(k < times, requested, jnp.stack(self.stops.times)[k - times])
 
-    def ends(self, i: Array) -> tuple[Array, Array]:
+    def ends(self, i: Array, leg: Leg | None) -> tuple[Array, Array]:
+        if leg is not None:
+            return leg.left, leg.right
         return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
 
+    def held(self, i: Array) -> Kinetics:
+        return self.kinetics if self.stops is None else self.stops.held(self.kinetics, i)
 
-def _system(flow: Flow, intervals: int, caveats: tuple[str, ...], is_forced: bool) -> System:
-    def span(i: Array, args: _Arguments) -> Array:
-        left, right = args.ends(i)
+
+def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
+    structure = kinetics.written
+
+    def span(i: Array, leg: Leg | None, args: _Arguments) -> Array:
+        left, right = args.ends(i, leg)
         return right - left
 
-    def field(i: Array, s: Array, y: Array, args: _Arguments) -> PyTree:
-        left, right = args.ends(i)
-        kinetics = args.kinetics.holding(jax.lax.stop_gradient((left + right) / 2))
-        slopes = flow.field(kinetics, left + s * (right - left), y, args.extra)
+    def field(i: Array, s: Array, y: Array, leg: Leg | None, args: _Arguments) -> PyTree:
+        left, right = args.ends(i, leg)
+        slopes = flow.field(args.held(i), left + s * (right - left), y, args.extra)
         return jax.tree.map(lambda slope: (right - left) * slope, slopes)
+
+    def drift(i: Array, t: Array, y: Array, args: _Arguments) -> Array:
+        return jnp.asarray(flow.field(args.held(i), t, y, args.extra))
 
     def visit(i: Array, y: Array, args: _Arguments) -> tuple[Array, PyTree]:
         row, times = args.source(i), len(args.ts)
         visited, output = flow.visit(
             args.kinetics, jnp.minimum(row, times - 1), args.end(i), y, args.extra
         )
-        return (select(row < times, visited, y) if args.stops else visited), output
+        return (visited if args.stops is None else select(row < times, visited, y)), output
 
-    def may_miss(i: Array, s0: Array, s1: Array, args: _Arguments) -> Array:
-        left, right = args.ends(i)
+    def may_miss(i: Array, s0: Array, s1: Array, leg: Leg | None, args: _Arguments) -> Array:
+        left, right = args.ends(i, leg)
         step = left + s0 * (right - left), left + s1 * (right - left)
-        within, seen = variation(
-            args.kinetics.holding((left + right) / 2), step, (args.kinetics.t0, args.ts[-1])
-        )
+        within, seen = variation(args.held(i), step, (args.kinetics.t0, args.ts[-1]))
         return jnp.any(within > 2 * seen + 0.01)
 
-    return System(
+    system = System(
         intervals,
         span,
         lambda a: flow.start(a.kinetics, a.extra),
         field,
         visit,
         flow.magnitude,
-        may_miss if is_forced else None,
-        caveats=caveats,
+        may_miss if forcings(kinetics.structure) else None,
+        caveats=tuple(derivative_caveats(structure)),
     )
-
-
-def _stops(times: list[Array], t0: Numeric, ts: Float[Array, " time"]) -> list[Float[Array, ""]]:
-    """Each time, or the run's last for one that falls outside it."""
-    return [jnp.where((stop >= t0) & (stop <= ts[-1]), stop, ts[-1]) for stop in times]
-
-
-def with_switches(
-    kinetics: Kinetics, ts: Float[Array, " time"]
-) -> tuple[Float[Array, " end"], Any]:
-    """The times and the switches in order, and an index that picks the times out again."""
-    if not (stops := _stops(kinetics.switch_times(), kinetics.t0, ts)):
-        return ts, slice(None)
-    merged = jnp.append(ts, jnp.stack(stops))
-    order = jnp.argsort(merged, stable=True)
-    return merged[order], jnp.argsort(order)[: len(ts)]
+    if not structure.events:
+        return system
+    require_solvable(structure, takes_thresholds=flow.jump is None)
+    return with_events(system, structure, drift, flow.jump)
 
 
 def solve(
     flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
-    ts, t0, structure = jnp.asarray(ts), kinetics.t0, kinetics.written
-    # An event stops the solver twice: before outputs at its time for t >= T, and after for t > T.
-    crossings = Events.of(kinetics).crossings
-    early = [*(time for time, _ in crossings), t0] if structure.events else []
-    stops, order = _stops([*early, *early, *kinetics.switch_times()], t0, ts), None
-    if stops:
-        rank = np.repeat([1, 0, 2], [len(ts), len(early), len(stops) - len(early)])
-        order = jnp.lexsort((rank, jnp.append(ts, jnp.stack(stops))))
-    is_forced = bool(forcings(kinetics.structure))
-    caveats = tuple(derivative_caveats(structure))
-    system = _system(flow, len(ts) + len(stops), caveats, is_forced)
-    if structure.events:
-        require_solvable(structure, takes_thresholds=flow.jump is None)
-        n = len(structure.species)
-        system = with_events(
-            system, structure, flow.jump or (lambda y, act: jnp.append(act(y[:n]), y[n:]))
-        )
-    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, order, extra, crossings))
+    ts = jnp.asarray(ts)
+    stops = Stops.of(kinetics, ts)
+    system = _system(flow, len(ts if stops is None else stops.order), kinetics)
+    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra))
     outputs, report = integrate(system, ode, args)
-    if order is not None:
-        places = jnp.argsort(order)[: len(ts)]
+    if stops is not None:
+        places = stops.places[: len(ts)]
         outputs = jax.tree.map(lambda output: output[places], outputs)
         report = report._replace(reached=jnp.sum(places < report.reached))
-    valid = kinetics.is_valid() & jnp.all(jnp.diff(ts, prepend=t0) >= 0)
+    valid = kinetics.is_valid() & jnp.all(jnp.diff(ts, prepend=kinetics.t0) >= 0)
     return outputs, failed_where(~valid, Status.INVALID_VALUE, report)
 
 

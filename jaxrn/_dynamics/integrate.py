@@ -10,10 +10,14 @@ from jaxtyping import Array, PyTree
 
 from .._errors import warn
 from .settings import ODE
-from .stepping import Report, System, march
+from .stepping import Legs, Report, System, march
 from .tangents import Perturbed, no_tangent, push
 
 _CURVED_THRESHOLD = "A second derivative misses how the time of an event on the state curves."
+
+
+def _primal(pair: tuple[PyTree, PyTree] | None) -> PyTree:
+    return None if pair is None else pair[0]
 
 
 def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
@@ -21,7 +25,8 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
 
     def lifted(function: Callable[..., PyTree], both: tuple[PyTree, PyTree], *state: PyTree) -> Any:
         args, directions = both
-        primals, tangents = (tuple(pair[k] for pair in state) for k in (0, 1))
+        primals = tuple(_primal(pair) for pair in state)
+        tangents = tuple(None if pair is None else pair[1] for pair in state)
         return push(
             lambda moving, *y: function(*y, perturbed.insert(args, moving)),
             (perturbed.select(args), *primals),
@@ -34,17 +39,40 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         )
         return (state, state_slopes), (output, output_slopes)
 
-    may_miss, crossed, fire = system.may_miss, system.crossed, system.fire
+    def at_a_point(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return lambda i, s, y, leg, both: lifted(functools.partial(function, i, s), both, y, leg)
+
+    def lifted_legs(legs: Legs) -> Legs:
+        def arrive(i: Array, y: PyTree, leg: PyTree, both: PyTree) -> tuple[PyTree, PyTree]:
+            values, slopes = lifted(functools.partial(legs.arrive, i), both, y, leg)
+            return (values[0], slopes[0]), (values[1], slopes[1])
+
+        return Legs(
+            lambda both: lifted(legs.first, both),
+            lambda i, leg, both: lifted(functools.partial(legs.following, i), both, leg),
+            arrive,
+            lambda leg: legs.is_last(leg[0]),
+        )
+
+    def may_miss(i: Array, s0: Array, s1: Array, leg: PyTree, both: PyTree) -> Array:
+        assert system.may_miss is not None
+        return system.may_miss(i, s0, s1, _primal(leg), both[0])
+
+    def crossed(i: Array, s: Array, y: PyTree, leg: PyTree, both: PyTree) -> Array:
+        assert system.crossed is not None
+        return system.crossed(i, s, y[0], _primal(leg), both[0])
+
     return system._replace(
-        span=lambda i, both: system.span(i, both[0]),
+        span=lambda i, leg, both: system.span(i, _primal(leg), both[0]),
         start=lambda both: lifted(system.start, both),
-        field=lambda i, s, y, both: lifted(functools.partial(system.field, i, s), both, y),
+        field=at_a_point(system.field),
         visit=visit,
-        may_miss=may_miss and (lambda i, s0, s1, both: may_miss(i, s0, s1, both[0])),
-        crossed=crossed and (lambda i, s, y, both: crossed(i, s, y[0], both[0])),
-        fire=fire and (lambda i, s, y, both: lifted(functools.partial(fire, i, s), both, y)),
+        may_miss=None if system.may_miss is None else may_miss,
+        crossed=None if system.crossed is None else crossed,
+        fire=None if system.fire is None else at_a_point(system.fire),
+        legs=None if system.legs is None else lifted_legs(system.legs),
         depth=system.depth + 1,
-        caveats=() if fire is None else (_CURVED_THRESHOLD,),
+        caveats=() if system.fire is None else (_CURVED_THRESHOLD,),
     )
 
 

@@ -1,26 +1,31 @@
 """The network as a jump process on whole counts n = size · x."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from .._arrays import Numeric, is_traced, namespace
 from .._errors import JaxrnError
-from .events import Events, Moment
-from .expression import Number
+from .events import Carrier, Events, first_watched, watched_truths
+from .expression import TIME, Number
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .network import Network
 from .printing import channel_text
 from .statements import Channel
 from .structure import SIZE
+from .timing import AT, BEFORE, Break, Moment, break_at
+from .triggers import require_landing
 from .validation import require_noise
 
 MAX_COUNT = 2.0**53  # float64 holds every whole number up to here
+_LEAST_WAIT = 1e-300  # what is just after a time of zero
 
 
 def _rounds_badly(count: Numeric) -> Numeric:
@@ -31,6 +36,20 @@ def _is_fractional(amount: Numeric) -> Numeric:
     return abs(namespace(amount).round(amount) - amount) > 1e-9
 
 
+class Watch(NamedTuple):
+    """What a path remembers of its events' conditions."""
+
+    settled: Moment  # of the last break that was acted on
+    upcoming: Break
+    watched: Bool[Array, " watched"]
+
+    @property
+    def stop(self) -> Array:
+        """When to act on the upcoming break: before every output of its instant, or after all."""
+        time, phase, slack = self.upcoming
+        return jnp.where(phase == AT, time - slack, time + slack + _LEAST_WAIT)
+
+
 class JumpProcess(eqx.Module):
     """Each count is one value, or an array of them."""
 
@@ -39,6 +58,7 @@ class JumpProcess(eqx.Module):
     @classmethod
     def of(cls, net: Network) -> "JumpProcess":
         require_noise(net._structure)
+        require_landing(net._structure, {TIME})
         return cls(Kinetics.of(net, [SIZE]))
 
     @property
@@ -52,21 +72,40 @@ class JumpProcess(eqx.Module):
             for x, signed in zip(self.kinetics.starts, self.kinetics.written.signed, strict=True)
         ]
 
+    def first_watch(self, counts: Sequence[Numeric]) -> Watch:
+        """The watch just before the start, which is its first break."""
+        t0 = jnp.asarray(self.kinetics.t0, float)
+        watched = first_watched(self.kinetics, jnp.stack(counts) / self.size)
+        return Watch(Moment(t0, jnp.asarray(BEFORE, float)), break_at(t0, AT), watched)
+
     def settle(
-        self, t: Numeric, counts: Sequence[Numeric], before: Bool[Array, " truth"] | None
-    ) -> tuple[list[Array], Bool[Array, " truth"]]:
-        """The counts after any events, which set the nearest whole ones. None marks the start."""
-        events, signed = Events.of(self.kinetics), self.kinetics.written.signed
+        self, t: Numeric, counts: Sequence[Numeric], watch: Watch
+    ) -> tuple[list[Array], Watch]:
+        """The counts after any events that are due by `t`, which set the nearest whole ones."""
+        kinetics, signed = self.kinetics, self.kinetics.written.signed
 
         def whole(x: Array) -> Array:
             return jnp.where(signed, x * self.size, jnp.round(x * self.size))
 
-        x = jnp.stack(counts) / self.size
-        before = events.first_truths(x) if before is None else before
-        after, truths = events.settle(
-            Moment(t, t), x, before, tidy=lambda x: jnp.where(signed, x, whole(x) / self.size)
-        )
-        return list(jnp.where(after == x, jnp.stack(counts), whole(after))), truths
+        def act(carry: tuple[Array, Array, Watch]) -> tuple[Array, Array, Watch]:
+            is_due, counts, watch = carry
+            at = jax.tree.map(
+                functools.partial(jnp.where, t >= watch.stop), watch.upcoming.moment, watch.settled
+            )
+            x = counts / self.size
+            # A timed event happens at its own time, although the lane stops just beside it.
+            now = jnp.where(t >= watch.stop, at.clock, jnp.maximum(t, at.clock))
+            carrier = Carrier(tidy=lambda x: jnp.where(signed, x, whole(x) / self.size))
+            done = Events.of(kinetics).settle(watch.settled, watch.watched, at, now, x, carrier)
+            watch = Watch(at, done.upcoming, done.watched)
+            return ~is_due, jnp.where(done.y == x, counts, whole(done.y)), watch
+
+        stacked, now = jnp.stack(counts), jnp.maximum(t, watch.settled.clock)
+        watched = watched_truths(kinetics, watch.settled, now, stacked / self.size)
+        is_due = (t >= watch.stop) | jnp.any(watched != watch.watched)
+        # A loop of at most one pass. Unlike `cond`, it is skipped under `vmap` if no lane needs it.
+        _, stacked, watch = jax.lax.while_loop(lambda c: c[0], act, (is_due, stacked, watch))
+        return list(stacked), watch
 
     def changes(self) -> list[dict[int, Numeric]]:
         return [

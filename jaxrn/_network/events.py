@@ -2,155 +2,245 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Numeric, stack
-from .._errors import JaxrnError
-from .expression import COMPARISONS, TIME, ZERO, Call, Expression, Name, call, is_larger, substitute
+from .expression import TIME, Name, Number, call, names_in
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .operations import evaluate
-from .structure import Structure
-from .switches import is_linear_in_time
+from .shapes import Shape
+from .timing import AT, BEFORE, SAME_INSTANT, Break, Moment, Reader, break_at, first_after, joined
+from .triggers import part_name, triggers, watched_name
 
-_LONGEST_CASCADE, _LARGEST_CONDITION = 100, 10_000
-StateMap = Callable[[Float[Array, " species"]], Float[Array, " species"]]
-
-
-class Triggers(NamedTuple):
-    conditions: tuple[Expression, ...]  # with the sign of gap k, "side k", in place of that gap
-    gaps: tuple[Expression, ...]  # each is linear in t, so its zero is known in advance
-    watched: tuple[Call, ...]  # the other comparisons that can change
+_LONGEST_CASCADE = 100
+State = Float[Array, " species"]
+Vector = Float[Array, " component"]  # the state, and then whatever else a method carries
+Watched = Bool[Array, " watched"]
+StateMap = Callable[[State], State]
 
 
-@functools.lru_cache(maxsize=64)
-def triggers(structure: Structure) -> Triggers:
-    inlined: dict[str, Expression] = {}
-    gaps: dict[Expression, int] = {}
-    watched: dict[Call, None] = {}
-    used = structure.inputs(*(event.condition for event in structure.events))
-    for let in (let for let in structure.lets if let.name in used):
-        inlined[let.name] = substitute(let.expression, inlined)
-        if is_larger(inlined[let.name], _LARGEST_CONDITION):
-            raise JaxrnError(
-                f"'{let.name}' is over the limit of {_LARGEST_CONDITION:,} terms for an event's "
-                f"condition."
-            )
+class Carrier(NamedTuple):
+    """How a method carries its vector through an event."""
 
-    def split(node: Expression) -> Expression:
-        if structure.is_constant(node):
-            return node
-        if isinstance(node, Call) and node.operation in ("and", "or", "not"):
-            return Call(node.operation, tuple(map(split, node.arguments)))
-        if not isinstance(node, Call) or node.operation not in COMPARISONS:
-            node = Call("!=", (node, ZERO))
-        gap = call("-", *node.arguments)
-        if structure.uses_state(gap) or not is_linear_in_time(gap, structure):
-            watched[node] = None
-            return node
-        return Call(node.operation, (Name(f"side {gaps.setdefault(gap, len(gaps))}"), ZERO))
+    jump: Callable[[Vector, StateMap], Vector] | None = None  # None if only the state changes
+    tidy: StateMap = jnp.asarray  # applied after each event
+    drift: Callable[[Numeric, Vector], Vector] | None = None  # the vector's rate of change
 
-    conditions = tuple(split(substitute(event.condition, inlined)) for event in structure.events)
-    return Triggers(conditions, tuple(gaps), tuple(watched))
+    def acted(self, y: Vector, act: StateMap, species: int) -> Vector:
+        if self.jump is None:
+            return jnp.append(act(y[:species]), y[species:])
+        return self.jump(y, act)
+
+    def moved(self, y: Vector, start: Numeric, end: Numeric) -> Vector:
+        """y at `end`, the same instant as `start`. Its first two derivatives are what changes."""
+        drift, span = self.drift, end - start
+        assert drift is not None
+
+        def midpoint_stage(stage: Array, slope: Vector) -> Vector:
+            slope = drift(start + stage * span / 2, y + slope * span / 2)
+            return jnp.where(jnp.isfinite(slope), slope, 0.0)
+
+        return y + span * jax.lax.fori_loop(0, 2, midpoint_stage, jnp.zeros_like(y))
 
 
-class Moment(NamedTuple):
-    """Timed conditions are read at `clock`; `phase` is -1 just before it, or 1 just after."""
+class Reading(NamedTuple):
+    truths: Bool[Array, " event"]
+    times: Float[Array, " event"]  # of each condition's break at this moment; NaN with none
+    upcoming: Break
 
-    t: Numeric
-    clock: Numeric
-    phase: Numeric = 0
+
+class Settled(NamedTuple):
+    y: Vector
+    t: Float[Array, ""]  # the same instant, but moving as the last event's time does
+    watched: Watched
+    upcoming: Break
+
+
+def _threshold_scope(
+    kinetics: Kinetics, at: Moment, t: Numeric, x: State
+) -> tuple[dict[str, Numeric], list[Break]]:
+    scope = kinetics.scope(t, x)
+    reader = Reader(at, scope, kinetics.written.amounts)
+    parts = triggers(kinetics.written).parts
+    return scope | {part_name(k): reader.value(p, t) for k, p in enumerate(parts)}, reader.breaks
+
+
+def watched_truths(kinetics: Kinetics, at: Moment, t: Numeric, x: State) -> Watched:
+    """Each watched comparison at `t`, which no break separates from the moment."""
+    structure, (scope, _) = kinetics.written, _threshold_scope(kinetics, at, t, x)
+    truths = [evaluate(e, scope, structure.amounts) != 0 for e in triggers(structure).thresholds]
+    return jnp.array(truths, bool)
+
+
+def first_watched(kinetics: Kinetics, x: State) -> Watched:
+    """Each watched comparison just before the start, with the state as it starts."""
+    t0 = kinetics.t0
+    earlier = t0 - SAME_INSTANT * jnp.maximum(abs(t0), 1.0)
+    return watched_truths(kinetics, Moment(t0, BEFORE), earlier, x)
+
+
+def margins(kinetics: Kinetics, at: Moment, t: Numeric, x: State) -> Float[Array, " watched"]:
+    """The difference between the two sides of each watched comparison."""
+    structure, (scope, _) = kinetics.written, _threshold_scope(kinetics, at, t, x)
+    gaps = (call("-", *node.arguments) for node in triggers(structure).thresholds)
+    return jnp.stack([evaluate(gap, scope, structure.amounts) for gap in gaps])
+
+
+def may_change(kinetics: Kinetics, times: Interval, x: list[Numeric]) -> Bool[Array, ""]:
+    """Whether time alone might flip a watched comparison within this stretch."""
+    structure = kinetics.written
+    moving = [node for node in triggers(structure).watched if TIME in names_in(node)]
+    ranges = bounds(structure, moving, kinetics.scope(times[0], x), times)
+    return jnp.any(jnp.array([low != high for low, high in ranges], bool))
 
 
 class Events(NamedTuple):
-    """`truths` are those of each condition, and then of each watched comparison."""
+    """Events of one shape are traced once, and read their own numbers from `table`."""
 
     kinetics: Kinetics
-    crossings: list[tuple[Array, Array]]
+    table: Float[Array, " entry"]
 
     @classmethod
     def of(cls, kinetics: Kinetics) -> "Events":
-        return cls(kinetics, [kinetics.crossing(gap) for gap in triggers(kinetics.written).gaps])
+        leaves = triggers(kinetics.written).table
+        named = [kinetics.constants[leaf.name] for leaf in leaves if isinstance(leaf, Name)]
+        numbers = np.array([leaf.value for leaf in leaves if isinstance(leaf, Number)], float)
+        return cls(kinetics, jnp.append(stack(named), numbers))
 
-    def _scope(self, at: Moment, x: Any) -> dict[str, Numeric]:
-        return self.kinetics.scope(at.t, x) | {
-            f"side {k}": sign
-            * jnp.where(at.clock == time, at.phase, jnp.where(at.clock > time, 1, -1))
-            for k, (time, sign) in enumerate(self.crossings)
-        }
+    def _slots(self, shape: Shape, x: State, watched: Watched, member: Array) -> dict[str, Array]:
+        places = triggers(self.kinetics.written).places
+        slots = {}
+        for slot, leaves in shape.slots.items():
+            column = np.array([places[leaf] for leaf in leaves])
+            first_constant = len(x) + len(watched)
+            if column.min() >= first_constant:
+                slots[slot] = self.table[jnp.asarray(column - first_constant)[member]]
+            else:
+                slots[slot] = jnp.concatenate([x, watched, self.table])[jnp.asarray(column)[member]]
+        return slots
 
-    def truths(self, at: Moment, x: Float[Array, " species"]) -> Bool[Array, " truth"]:
-        found, scope = triggers(self.kinetics.written), self._scope(at, x)
+    def _amounts(self, shape: Shape) -> frozenset[str]:
         amounts = self.kinetics.written.amounts
-        return jnp.stack(
-            [evaluate(e, scope, amounts) != 0 for e in (*found.conditions, *found.watched)]
+        return amounts.union(
+            slot
+            for slot, leaves in shape.slots.items()
+            if all(isinstance(leaf, Name) and leaf.name in amounts for leaf in leaves)
         )
 
-    def first_truths(self, x: Float[Array, " species"]) -> Bool[Array, " truth"]:
-        return self.truths(Moment(self.kinetics.t0, self.kinetics.t0, -1), x)
+    @jax.jit  # so that it is traced once, though a solve reads in several places
+    def read(self, at: Moment, x: State, watched: Watched) -> Reading:
+        scope, breaks = _threshold_scope(self.kinetics, at, at.clock, x)
+        scope |= {watched_name(k): truth.astype(float) for k, truth in enumerate(watched)}
 
-    def margins(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " watched"]:
-        """The difference between the two sides of each watched comparison."""
-        gaps = (call("-", *node.arguments) for node in triggers(self.kinetics.written).watched)
-        return jnp.stack(self.kinetics.evaluate(gaps, t, x))
+        def one(shape: Shape, member: Array) -> tuple[Array, Array, list[Break]]:
+            slots = self._slots(shape, x, watched, member)
+            reader = Reader(at, scope | slots, self._amounts(shape))
+            truth = jnp.asarray(reader.value(shape.expressions[0], at.clock) != 0)
+            time = jnp.asarray(np.nan)
+            for each in reversed(reader.breaks):
+                time = jnp.where(each.is_at(at), each.time, time)
+            return truth, time, reader.breaks
 
-    def may_change(self, times: Interval, x: Any) -> Bool[Array, ""]:
-        """Whether time alone might flip a watched comparison within this stretch."""
-        structure = self.kinetics.written
-        moving = [node for node in triggers(structure).watched if TIME in structure.inputs(node)]
-        ranges = bounds(structure, moving, self.kinetics.scope(times[0], x), times)
-        return jnp.any(jnp.array([low != high for low, high in ranges], bool))
+        shapes = triggers(self.kinetics.written).conditions
+        truths, times, own = zip(
+            *(jax.vmap(functools.partial(one, s))(jnp.arange(len(s.members))) for s in shapes),
+            strict=True,
+        )
+        order = np.argsort(np.concatenate([shape.members for shape in shapes]))
+        # The start is a break too, since a watched comparison may turn true there.
+        breaks += [*(each for group in own for each in group), break_at(self.kinetics.t0, AT)]
+        return Reading(
+            jnp.concatenate(truths)[order],
+            jnp.concatenate(times)[order],
+            first_after(at, joined(breaks)),
+        )
 
-    def next_time(self, t: Numeric) -> Float[Array, ""]:
-        """The next instant after `t` at which, or just after which, a timed condition changes."""
-        times = jnp.array([np.inf, *(time for time, _ in self.crossings)])
-        times = jnp.append(times, times + 1e-15 * jnp.abs(times) + 1e-300)
-        return jnp.min(jnp.where(times > t, times, np.inf))
+    def first_truths(self, x: State) -> Bool[Array, " event"]:
+        """Each condition just before the start."""
+        at = Moment(self.kinetics.t0, BEFORE)
+        return self.read(at, x, first_watched(self.kinetics, x)).truths
 
-    def _acting(self, t: Numeric, firing: Bool[Array, " event"], tidy: StateMap) -> StateMap:
-        structure = self.kinetics.written
+    def _acted(self, event: Int[Array, ""], t: Numeric, first: State, x: State) -> State:
+        """The state after one event. `first` is the state before any event of this round."""
+        structure, found = self.kinetics.written, triggers(self.kinetics.written)
+        unread = jnp.zeros(len(found.watched), bool)
 
-        def act(first: Array) -> Array:
-            x = first
-            for event, fires in zip(structure.events, firing, strict=True):
-                new = list(x)
-                for target, value, early in event.assignments:
-                    (new[structure.index[target]],) = self.kinetics.evaluate(
-                        [value], t, first if early else x
-                    )
-                x = jnp.where(fires, tidy(stack(new)), x)
-            return x
+        def act(shape: Shape) -> State:
+            member = jnp.argmax(shape.members == event)
+            rows = [structure.events[k].assignments for k in shape.members]
+            after = x
+            for value, column in zip(shape.expressions, zip(*rows, strict=True), strict=True):
+                source = first if column[0].early else x
+                scope = self.kinetics.scope(t, source) | self._slots(shape, source, unread, member)
+                target = jnp.asarray(np.array([structure.index[a.target] for a in column]))[member]
+                new = evaluate(value, scope, self._amounts(shape))
+                after = jnp.where(np.arange(len(x)) == target, new, after)
+            return after
 
-        return act
+        shape_of = np.zeros(len(structure.events), int)
+        for k, shape in enumerate(found.actions):
+            shape_of[shape.members] = k
+        branches = [functools.partial(act, shape) for shape in found.actions]
+        return jax.lax.switch(jnp.asarray(shape_of)[event], branches)
+
+    def _round(
+        self, carrier: Carrier, firing: Bool[Array, " event"], times: Array, t: Array, y: Vector
+    ) -> tuple[Array, Vector]:
+        """Fire these events in the order written, each at its own time if it has one."""
+        structure, species = self.kinetics.written, len(self.kinetics.starts)
+        early = (a.value for event in structure.events for a in event.assignments if a.early)
+        if carrier.jump is not None and structure.uses_state(*early):
+            # The noise in what `before` reads is carried only if the round is one map.
+            plain = Carrier(tidy=carrier.tidy)
+            return t, carrier.jump(y, lambda x: self._round(plain, firing, times, t, x)[1])
+        first = y[:species]
+
+        def fire(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
+            waiting, t, y = carry
+            event = jnp.argmax(waiting)
+            if carrier.drift is not None and triggers(structure).may_tie:
+                own = jnp.where(jnp.isnan(times[event]), t, times[event])
+                y, t = carrier.moved(y, t, own), own
+            y = carrier.acted(y, lambda x: carrier.tidy(self._acted(event, t, first, x)), species)
+            return waiting & (np.arange(len(waiting)) != event), t, y
+
+        return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), fire, (firing, t, y))[1:]
 
     def settle(
         self,
+        last: Moment,
+        watched: Watched,
         at: Moment,
-        y: Float[Array, " component"],
-        before: Bool[Array, " truth"],
-        jump: Callable[[Array, StateMap], Array] = lambda x, act: act(x),
-        tidy: StateMap = jnp.asarray,
-    ) -> tuple[Float[Array, " component"], Bool[Array, " truth"]]:
-        """Fire what has turned true, in the order written, and then whatever that sets off.
+        t: Numeric,
+        y: Vector,
+        carrier: Carrier,
+    ) -> Settled:
+        """Fire what has turned true since the `last` moment, and then whatever that sets off.
 
-        `y` begins with the state, and `jump` carries a change of state over to the rest of it. An
-        endless cascade gives NaN.
+        `watched` holds the truths as they were then. An endless cascade gives NaN.
         """
-        count, species = len(self.kinetics.written.events), len(self.kinetics.starts)
+        species = len(self.kinetics.starts)
+        is_new = (at.clock != last.clock) | (at.phase != last.phase)
 
-        def fire(carry: Any) -> Any:
-            rounds, y, before, now = carry
-            y = jump(y, self._acting(at.t, (now & ~before)[:count], tidy))
-            return rounds + 1, y, now, self.truths(at, y[:species])
+        def fire(carry: tuple[Array, Array, Array, Settled]) -> tuple[Array, Array, Array, Settled]:
+            rounds, _, before, (y, t, _, _) = carry
+            watched = watched_truths(self.kinetics, at, t, y[:species])
+            now = self.read(at, y[:species], watched)
+            firing = now.truths & ~before
+            t, y = self._round(carrier, firing, jnp.where(is_new, now.times, np.nan), t, y)
+            return rounds + 1, jnp.any(firing), now.truths, Settled(y, t, watched, now.upcoming)
 
-        rounds, y, _, now = jax.lax.while_loop(
-            lambda c: jnp.any((c[3] & ~c[2])[:count]) & (c[0] < _LONGEST_CASCADE),
+        before = self.read(last, y[:species], watched).truths
+        unsettled = Settled(y, jnp.asarray(t, float), watched, break_at(np.inf, AT))
+        _, is_endless, _, settled = jax.lax.while_loop(
+            lambda carry: carry[1] & (carry[0] < _LONGEST_CASCADE),
             fire,
-            (0, y, before, self.truths(at, y[:species])),
+            (jnp.zeros((), int), jnp.asarray(True), before, unsettled),
         )
-        return jnp.where(rounds < _LONGEST_CASCADE, y, np.nan), now
+        return settled._replace(y=jnp.where(is_endless, np.nan, settled.y))

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .events import triggers
 from .expression import TIME, Expression, Name, rewrite
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .structure import Structure
+from .triggers import triggers
 
 
 @functools.lru_cache(maxsize=64)

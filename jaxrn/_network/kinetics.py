@@ -18,7 +18,7 @@ from .network import Network
 from .operations import evaluate
 from .statements import JUMP, expressions_of
 from .structure import SIZE, START_TIME, Structure
-from .switches import SWITCH_TIME, switches
+from .switches import switch_time, switches
 from .validation import ROUNDING
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
@@ -32,7 +32,7 @@ class Kinetics(eqx.Module):
     constants: dict[str, Numeric]
     starts: tuple[Numeric, ...]
     t0: Numeric
-    held_time: Numeric = None
+    held_times: tuple[Numeric, ...] | None = None
 
     @classmethod
     def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
@@ -56,13 +56,14 @@ class Kinetics(eqx.Module):
     def start(self) -> Float[Array, " species"]:
         return jnp.asarray(stack(self.starts))
 
-    def holding(self, time: Numeric) -> Kinetics:
-        """The same kinetics with every timed switch held as it stands at `time`."""
-        return Kinetics(self.written, self.constants, self.starts, self.t0, time)
+    def holding(self, times: tuple[Numeric, ...]) -> Kinetics:
+        """The same kinetics with each timed switch held as it stands at its own of the `times`."""
+        return Kinetics(self.written, self.constants, self.starts, self.t0, times)
 
     def scope(self, t: Numeric, x: Iterable[Numeric]) -> dict[str, Numeric]:
-        held = t if self.held_time is None else self.held_time
-        return self.structure.scope(self.constants | {SWITCH_TIME: held}, t, x)
+        times = self.held_times or (t,) * len(switches(self.written).gaps)
+        held = {switch_time(k): time for k, time in enumerate(times)}
+        return self.structure.scope(self.constants | held, t, x)
 
     def evaluate(
         self, expressions: Iterable[Expression], t: Numeric, x: Iterable[Numeric]
@@ -150,9 +151,6 @@ class Kinetics(eqx.Module):
         at_zero, slope = jax.jvp(lambda t: evaluate(gap, scope | {TIME: t}), (0.0,), (1.0,))
         time = jnp.where(slope == 0, -np.inf, -at_zero / jnp.where(slope == 0, 1.0, slope))
         return time, jnp.sign(jnp.where(slope == 0, at_zero, slope))
-
-    def switch_times(self) -> list[Numeric]:
-        return [self.crossing(gap)[0] for gap in switches(self.written).gaps]
 
     def feasible(self, x: Float[Array, " species"]) -> Float[Array, " species"]:
         """The nearest state with no negative amount."""

@@ -18,16 +18,21 @@ from .expression import (
 )
 from .structure import Structure
 
-# Stands for t inside a switch's condition. Solvers hold it in the middle of the current
-# interval, so that a rate is smooth up to both ends.
+# Switch k has "switch time k" for t in its condition. Solvers hold that on one side of the switch
+# through an interval, so that a rate is smooth up to both ends.
 SWITCH_TIME = "switch time"
 _JUMPS = (*COMPARISONS, "floor", "ceil", "round", "sign", "mod")
 
 
 class Switches(NamedTuple):
-    structure: Structure  # with SWITCH_TIME in place of t in each switch
+    structure: Structure  # with a switch time in place of t in each switch
     gaps: tuple[Expression, ...]  # each is linear in t, and zero at a switch
+    operations: tuple[str, ...]  # the comparison that each gap was first met in
     others: tuple[Expression, ...]  # jumps whose times are not known in advance
+
+
+def switch_time(k: int) -> str:
+    return f"{SWITCH_TIME} {k}"
 
 
 def thawed(expression: Expression) -> Expression:
@@ -51,7 +56,7 @@ def is_linear_in_time(node: Expression, structure: Structure) -> bool:
 @functools.lru_cache(maxsize=64)
 def switches(structure: Structure) -> Switches:
     clocks: dict[str, Expression] = {}
-    gaps: dict[Expression, None] = {}
+    gaps: dict[Expression, str] = {}
 
     def freeze(node: Expression) -> Expression | None:
         if not isinstance(node, Call) or node.operation not in COMPARISONS:
@@ -61,8 +66,9 @@ def switches(structure: Structure) -> Switches:
         gap = substitute(call("-", *node.arguments), clocks)
         if not structure.inputs(gap).isdisjoint(curved) or not is_linear_in_time(gap, structure):
             return None
-        gaps[gap] = None
-        return substitute(substitute(node, clocks), {TIME: Name(SWITCH_TIME)})
+        gaps.setdefault(gap, str(node.operation))
+        held = Name(switch_time(list(gaps).index(gap)))
+        return substitute(substitute(node, clocks), {TIME: held})
 
     curved: set[str] = set()
     lets = []
@@ -89,4 +95,4 @@ def switches(structure: Structure) -> Switches:
     ]
     jumps = [n for n in walk(*laws) if isinstance(n, Call) and n.operation in _JUMPS]
     others = [n for n in jumps if not frozen.is_constant(n)]
-    return Switches(frozen, tuple(gaps), tuple(dict.fromkeys(others)))
+    return Switches(frozen, tuple(gaps), tuple(gaps.values()), tuple(dict.fromkeys(others)))

@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric
 from .._errors import UnsupportedError
-from .._network.counts import MAX_COUNT, JumpProcess
-from .._network.events import Events
+from .._network.counts import MAX_COUNT, JumpProcess, Watch
+from .._network.events import may_change
 from .._network.network import Network
 from .._network.printing import channel_text
 from .._network.structure import Structure
+from .._network.timing import SAME_INSTANT
 from .._status import Status
 from .kernel import Job, Paths, ResumableKernel, over_lanes
 from .randomness import Stream, streams
@@ -35,7 +36,7 @@ class Lane(NamedTuple):
     steps: Int[Array, ""]
     events: Int[Array, ""] | None = None  # None where every step is an event
     window: Float[Array, ""] | None = None  # how far ahead to look
-    truths: Bool[Array, " truth"] | None = None  # of the conditions of `when` statements
+    watch: Watch | None = None  # None without `when` statements
 
 
 class Memory(NamedTuple):
@@ -64,20 +65,22 @@ class Step(NamedTuple):
 
     def clear_until(self, lane: Lane, end: Array) -> tuple[Array, Any]:
         """`end`, or a timed event before it; and whether no other condition can flip on the way."""
-        if lane.truths is None:
+        if lane.watch is None:
             return end, True
-        events = Events.of(self.process.kinetics)
-        end = jnp.minimum(end, events.next_time(lane.t))
+        end = jnp.minimum(end, jnp.maximum(lane.watch.stop, lane.t))
         state = [count / self.process.size for count in lane.counts]
-        is_instant = end - lane.t <= 1e-13 * (self.horizon + jnp.abs(end))
-        return end, is_instant | ~events.may_change((lane.t, end), state)
+        is_instant = end - lane.t <= SAME_INSTANT * (self.horizon + jnp.abs(end))
+        may_flip = may_change(self.process.kinetics, (lane.t, end), state)
+        # A condition that turns true exactly at an output must be read there.
+        lands = is_instant & may_flip & (lane.t < self.target)
+        return jnp.where(lands, jnp.minimum(end, self.target), end), is_instant | ~may_flip
 
 
 def _after_events(process: JumpProcess, lane: Lane) -> Lane:
-    if not process.kinetics.written.events:
+    if lane.watch is None:
         return lane
-    counts, truths = process.settle(lane.t, lane.counts, lane.truths)
-    return lane._replace(counts=counts, truths=truths)
+    counts, watch = process.settle(lane.t, lane.counts, lane.watch)
+    return lane._replace(counts=counts, watch=watch)
 
 
 def _is_spoilt(structure: Structure, counts: Float[Array, "lane species"]) -> Bool[Array, " lane"]:
@@ -122,6 +125,8 @@ class JumpKernel(ResumableKernel):
             process = JumpProcess.of(net)
             t0 = jnp.asarray(net.t0)
             lane = Lane(t0, t0, list(map(jnp.asarray, process.start)), jnp.zeros((), int))
+            if net._structure.events:
+                lane = lane._replace(watch=process.first_watch(lane.counts))
             return _after_events(process, self._first(process, lane)), process.is_valid() & jnp.all(
                 jnp.diff(ts, prepend=t0) >= 0
             )
@@ -141,7 +146,7 @@ class JumpKernel(ResumableKernel):
         def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
             process = JumpProcess.of(net)
             moved = self._step(Step(process, stream, target, job.ts[-1] - net.t0), lane)
-            return _after_events(process, moved._replace(truths=lane.truths))
+            return _after_events(process, moved._replace(watch=lane.watch))
 
         def goes_on(carry: tuple[Array, Lane]) -> Array:
             # Only a lone lane can afford to ask at each step whether it is still moving.

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import matmul
-from .._dynamics.flow import with_switches
 from .._dynamics.lna import feasible, has_negative_rate
 from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE
+from .._dynamics.stops import Stops
 from .._dynamics.tangents import in_forward_mode
 from .._errors import require_positive
 from .._network.forcing import forcings, variation
@@ -126,11 +126,7 @@ class CLE(Kernel):
         right: Array,
         walk: _Walk,
     ) -> _Walk:
-        kinetics, changes, span = (
-            kinetics.holding((left + right) / 2),
-            kinetics.stoichiometry(),
-            right - left,
-        )
+        changes, span = kinetics.stoichiometry(), right - left
         share = 1 / jnp.maximum(jnp.ceil(jax.lax.stop_gradient(span) / planned - 1e-6), 1.0)
 
         def step(carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
@@ -182,10 +178,21 @@ class CLE(Kernel):
             net: Network, ts: Array, stream: Stream, plan: tuple[Array, Array]
         ) -> tuple[Array, tuple[Array, Array]]:
             kinetics = Kinetics.of(net)
-            ends, places = with_switches(kinetics, ts)
+            stops = Stops.of(kinetics, ts)
+            ends = ts
+            places: Array | slice = slice(None)
+            if stops is not None:
+                ends = jnp.append(ts, jnp.stack(stops.times))[stops.order]
+                places = stops.places[: len(ts)]
 
-            def interval(walk: _Walk, span: tuple[Array, Array]) -> tuple[_Walk, Any]:
-                walk = self._cross(kinetics, net.size, stream, plan[0], ts[-1], *span, walk)
+            def interval(walk: _Walk, span: tuple[Array, Array, Array]) -> tuple[_Walk, Any]:
+                i, left, right = span
+                held = kinetics if stops is None else stops.held(kinetics, i)
+                walk = self._cross(held, net.size, stream, plan[0], ts[-1], left, right, walk)
+                if stops is not None:
+                    # No step crosses an interval of no length, but that length has a derivative.
+                    moved = walk.x + (right - left) * held.drift(left, walk.x)
+                    walk = walk._replace(x=jnp.where(right == left, moved, walk.x))
                 return walk, (walk.x, walk.status == Status.OK)
 
             starts = jnp.append(net.t0, ends[:-1])
@@ -195,7 +202,7 @@ class CLE(Kernel):
             last, (xs, fine) = jax.lax.scan(
                 interval,
                 _Walk(feasible(kinetics.start), jnp.zeros((), int), jnp.zeros(()), status),
-                (starts, ends),
+                (jnp.arange(len(ends)), starts, ends),
             )
             return jnp.where(fine[:, None], xs, np.nan)[places], (
                 last.status,

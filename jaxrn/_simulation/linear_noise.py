@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import matmul
+from .._arrays import map_batch, matmul
 from .._dynamics.flow import failed_where, nan_beyond
 from .._dynamics.lna import MomentEquations
 from .._dynamics.settings import ODE, checked_settings
 from .._dynamics.stepping import Report
 from .._dynamics.transitions import Transition, square_root, transitions
 from .._network.kinetics import Kinetics
-from .._network.network import Network
+from .._network.network import Network, per_path_names
 from .._status import Status
 from .kernel import Job, Kernel, Paths, over_lanes
 from .randomness import Stream, streams
@@ -55,5 +55,12 @@ class LNA(Kernel):
             )[1]
             return nan_beyond(report, ys), report
 
-        ys, report = over_lanes(path, job.net, len(job.ids), streams(job.key, job.ids))
+        lanes = streams(job.key, job.ids)
+        if arrays := {name: job.net._numbers[name] for name in per_path_names(job.net)}:
+            # Each path has a solve of its own, which should not wait for the slowest.
+            ys, report = map_batch(
+                lambda own, lane: path(job.net.replace(own), lane), arrays, lanes
+            )
+        else:
+            ys, report = over_lanes(path, job.net, len(job.ids), lanes)
         return Paths(ys, report.status, report.reached)

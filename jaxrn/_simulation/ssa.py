@@ -78,7 +78,7 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
         lane.steps + 1,
         lane.events + fires,
         window,
-        lane.truths,
+        lane.watch,
     )
     moved = select(faulty, lane._replace(t=when, holds_until=jnp.asarray(np.nan)), moved)
     return select(when <= step.target, moved, lane._replace(holds_until=when))

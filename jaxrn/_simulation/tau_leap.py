@@ -118,7 +118,7 @@ class TauLeap(JumpKernel):
             lane.steps + 1,
             lane.events + jnp.sum(firings).astype(int),
             2 * jnp.maximum(room, jnp.where(t == stop, lane.window / 2, 0)),
-            lane.truths,
+            lane.watch,
         )
         moved = select(
             steady & ~jnp.any((after < 0) & ~signed),
