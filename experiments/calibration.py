@@ -26,6 +26,13 @@ STUDIES = {
         0.8 * np.arange(1.0, 33.0),
         ("lna", "pclna", "ode"),
     ),
+    "Outbreak": (
+        jaxrn.parse("""
+            S + I -> 2 I @ beta; I -> R @ mu; S = 760; I = 3; observe ill ~ Poisson(I)
+            beta ~ LogNormal(log(0.002), 0.3); mu ~ LogNormal(log(0.5), 0.3)"""),
+        np.arange(1.0, 61.0),
+        ("lna",),
+    ),
 }
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -68,11 +75,15 @@ def coverage(net, likelihood, truths, tables, draws):
 
 
 given = options(
-    __doc__, sets={"type": int, "default": 100}, only={"nargs": "*", "help": "likelihoods"}
+    __doc__,
+    sets={"type": int, "default": 100},
+    only={"nargs": "*", "help": "likelihoods"},
+    models={"nargs": "*", "choices": STUDIES, "default": list(STUDIES)},
 )
 warnings.simplefilter("ignore", jaxrn.JaxrnWarning)
 rows, chosen = [], ["ode"] if given.quick else given.only or ["lna", "pclna", "ode"]
-for name, (net, ts, likelihoods) in list(STUDIES.items())[: 1 if given.quick else None]:
+for name in given.models[: 1 if given.quick else None]:
+    net, ts, likelihoods = STUDIES[name]
     truths = draw_priors(net, 1 if given.quick else given.sets, np.random.default_rng(0))
     names = [prior.name for prior in net._structure.priors]
     tables = [

@@ -1,17 +1,18 @@
 """`fit`: from a network and data to a posterior."""
 
 import dataclasses
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Seed, is_traced, key_words, seed_of
+from .._dynamics.caveats import derivative_caveats
 from .._dynamics.settings import ODE, checked_settings
 from .._errors import (
     JaxrnError,
     UnsupportedError,
+    listing,
     require_choice,
     require_count,
     require_positive,
@@ -19,17 +20,51 @@ from .._errors import (
 )
 from .._formats.tables import read_data
 from .._network.network import Network, checked
+from .._network.structure import Structure
 from .._runtime import cores
+from .._threads import ContextExecutor
 from . import reporting
+from .groups import as_groups
 from .likelihood import PARTICLES, Likelihood
 from .methods import METHODS, Request
 from .nuts import MAX_TREE_DEPTH
 from .panel import lay_out
 from .priors import check_priors, with_priors
-from .result import Fit, as_groups
+from .result import Fit
 from .target import Target
 
 FIT_SETTINGS = ODE(rtol=1e-6, max_steps=50_000)
+
+
+def _require_unfitted(structure: Structure, columns: Collection[str]) -> None:
+    for prior in structure.priors:
+        used = structure.with_sources({prior.name, *structure.inputs(*prior.expressions)})
+        if shared := sorted(used.intersection(columns)):
+            raise prior.error(
+                f"The data set '{shared[0]}' row by row, so it can neither have a prior nor be "
+                f"part of one. Remove the prior of {prior.name}, or the column."
+            )
+
+
+def _shared_effects(structure: Structure, experiments: int) -> list[str]:
+    """A prior with fitted arguments of its own reads like a population, but has one member."""
+    fitted = {prior.name for prior in structure.priors}
+    parents = {
+        prior.name: fitted & structure.with_sources(structure.inputs(*prior.expressions))
+        for prior in structure.priors
+    }
+    direct = structure.inputs(*(e for o in structure.observations for e in o.expressions))
+    in_model = structure.with_sources({*direct, *structure.kinetic_inputs, *structure.species})
+    messages = []
+    for name, own in parents.items():
+        of_others = (theirs for other, theirs in parents.items() if other != name)
+        if experiments > 1 and (alone := sorted(own.difference(in_model, *of_others))):
+            messages.append(
+                f"The prior of {name} uses the fitted {listing(alone)}, as a random effect's "
+                f"would, but one {name} is fitted for all {experiments} experiments. For one in "
+                f"each, call log_likelihood from a NumPyro model of your own."
+            )
+    return messages
 
 
 def fit(
@@ -90,11 +125,18 @@ def fit(
     data, words = read_data(data), key_words(key)
     if is_traced(net, words, data.columns):
         raise JaxrnError("fit cannot run under a JAX transformation. Use log_likelihood there.")
-    net, panel, labels = lay_out(with_priors(checked(net), priors), data)
+    layout = lay_out(with_priors(checked(net), priors), data)
+    net, panel = layout.net, layout.panel
     chosen.require_support(net, panel.observations)
     check_priors(net, panel)
+    _require_unfitted(net._structure, panel.parameters)
+    early = [*chosen.table_warnings(layout), *_shared_effects(net._structure, len(layout.labels))]
+    if method != "pmmh":
+        early += derivative_caveats(net._structure)
+    for message in early:  # before the wait, so that a fit that was not meant can be stopped
+        warn(message)
     rng, names = np.random.default_rng(np.asarray(words)), [p.name for p in net._structure.priors]
-    with ThreadPoolExecutor(cores() + 1) as pool:
+    with ContextExecutor(cores() + 1) as pool:
         request = Request(
             chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
         )
@@ -116,9 +158,9 @@ def fit(
         likelihood,
         method,
         seed_of(words),
-        tuple(messages),
+        (*early, *messages),
         {} if method == "pmmh" else dict(zip(names, outcome.modes[0].values.tolist(), strict=True)),
         used.particles if method == "pmmh" else None,
-        as_groups(samples, outcome.statistics, terms, panel, labels),
+        as_groups(samples, outcome.statistics, terms, layout),
         dataclasses.replace(used.ode, max_steps=max(settings.max_steps, ODE.max_steps)),
     )

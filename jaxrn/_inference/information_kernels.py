@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import polygamma
 from jaxtyping import Array, Float
 
 from .._dynamics.lna import MomentEquations, carried
@@ -17,12 +16,11 @@ from .._dynamics.stepping import Report
 from .._dynamics.transitions import transitions
 from .._network.kinetics import Kinetics
 from .._network.network import Network
+from .._noise.base import inverse_or_zero
+from .._noise.table import NOISE
 from .inputs import shifted
 from .kalman import innovation, linearise, spread, without_rounding
-from .noise import NOISE
-from .panel import observed_kinetics
-
-_NODES = 512
+from .series import observed_kinetics
 
 
 class Plan(NamedTuple):
@@ -30,47 +28,6 @@ class Plan(NamedTuple):
     snapshots: bool
     names: tuple[str, ...]
     ode: ODE
-
-
-def _inverse(value: Array) -> Array:
-    return jnp.where(value > 0, 1 / jnp.where(value > 0, value, 1.0), 0.0)
-
-
-def _student_t(df: Array, _: Array, scale: Array) -> Float[Array, "3 3"]:
-    tails = (polygamma(1, df / 2) - polygamma(1, (df + 1) / 2)) / 4 - (df + 5) / (
-        2 * df * (df + 1) * (df + 3)
-    )
-    mixed, width = -2 / ((df + 1) * (df + 3) * scale), (df + 3) * scale**2
-    return jnp.array([[tails, 0, mixed], [0, (df + 1) / width, 0], [mixed, 0, 2 * df / width]])
-
-
-def _summed(family: str, *arguments: Array) -> Float[Array, "argument argument"]:
-    """The score's covariance, summed over every low count and ever sparser high ones."""
-    noise = NOISE[family]
-    mean, variance = jax.lax.stop_gradient(noise.moments(*arguments))
-    low = jnp.maximum(jnp.floor(mean - 12 * jnp.sqrt(variance)), 0.0)
-    high = mean + 12 * jnp.sqrt(variance) + 30 * variance * _inverse(mean)
-    k = np.arange(_NODES)
-    ys = low + k + jnp.maximum(high - low - _NODES, 0.0) * np.maximum(2 * k / _NODES - 1, 0) ** 3
-    logs, scores = jax.vmap(jax.value_and_grad(lambda a, y: noise.log_density(y, *a)), (None, 0))(
-        jnp.stack(arguments), ys
-    )
-    possible, widths = jnp.isfinite(logs + scores.sum(axis=1)), jnp.asarray(jnp.gradient(ys))
-    weights = jnp.where(possible, jnp.exp(jnp.where(possible, logs, 0.0)) * widths, 0.0)
-    weights, scores = weights * _inverse(weights.sum()), jnp.where(possible[:, None], scores, 0.0)
-    scores -= weights @ scores
-    return scores.T * weights @ scores
-
-
-_OF_ARGUMENTS: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("Normal", "LogNormal"), lambda _, scale: np.diag([1.0, 2.0]) / scale**2),
-    "StudentT": _student_t,
-    "Poisson": lambda rate: jnp.reshape(_inverse(rate), (1, 1)),
-    **{
-        f: functools.partial(_summed, f)
-        for f in ("Binomial", "NegativeBinomial", "NegativeBinomial2")
-    },
-}
 
 
 def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
@@ -90,7 +47,7 @@ def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
 
     slopes, (values, report) = jax.jacfwd(arguments, has_aux=True)(jnp.zeros(len(plan.names)))
     total = sum(
-        jnp.einsum("tai,tab,tbj->ij", slope, jax.vmap(_OF_ARGUMENTS[o.family])(*value.T), slope)
+        jnp.einsum("tai,tab,tbj->ij", slope, jax.vmap(NOISE[o.family].information)(*value.T), slope)
         for o, value, slope in zip(observations, values, slopes, strict=True)
     )
     return jnp.asarray(total), report
@@ -163,7 +120,7 @@ def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
 
         # The first column is the system's mean, which the slopes of the columns' means drive.
         mean, cov = moved(cov[:, :1].reshape(inputs + 1, rank, 1)), both_sides(moved, cov[:, 1:])
-        expected, precision = d.mean + seen(mean)[:, 0], _inverse(cell.variance)
+        expected, precision = d.mean + seen(mean)[:, 0], inverse_or_zero(cell.variance)
         term = (jnp.outer(expected, expected) + both_sides(seen, cov)) * precision
         term += jnp.outer(d.variance * precision, d.variance * precision) / 2
         drive = jnp.append(cell.gain, d.gain.T)

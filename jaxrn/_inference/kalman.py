@@ -1,12 +1,13 @@
 """The LNA likelihood: a Kalman filter that restarts the moment equations after each observation.
 
 After Fearnhead, Giagos and Sherlock (2014). With prediction m and covariance P, a column whose
-mean h(x) has gradient H at m and whose noise has variance R contributes
+mean h(x) has gradient H at m and whose Gaussian noise has variance R contributes
 
     log N(y; h(m), H P Hᵀ + R),
 
-and then moves m and P by the Kalman update. Columns are taken one at a time, which gives the
-joint density and needs no factorisation, so P may be singular.
+and then moves m and P by the Kalman update. A count contributes a probability instead, since a
+density grows without bound as its variance vanishes. Columns are taken one at a time, which gives
+the joint law and needs no factorisation, so P may be singular.
 """
 
 from typing import NamedTuple
@@ -24,10 +25,19 @@ from .._dynamics.stepping import Report
 from .._dynamics.tangents import push
 from .._network.kinetics import Kinetics
 from .._network.network import Network
-from .._network.statements import Observation
+from .._network.statements import EXACT, Observation
 from .._network.structure import SIZE
-from .noise import NOISE, normal_log_density
-from .panel import observed_kinetics
+from .._noise.base import Belief, CountNoise
+from .._noise.exact import agrees
+from .._noise.masses import normal_density
+from .._noise.table import NOISE
+from .exact_columns import exact_term
+from .series import Series, observed_kinetics
+
+# Shares of the variance before a row's updates, below which what is left is rounding error.
+_KNOWN_VALUE = 1e-11
+_KNOWN_SPECIES = 1e-14
+_LESS_THAN_ONE = 1e-6  # of an individual: rounding error in a count that is known
 
 
 class Linearised(NamedTuple):
@@ -43,15 +53,14 @@ def linearise(
     kinetics: Kinetics,
     t: Array,
     x: Float[Array, " species"],
-    link: np.ndarray,
+    link: Float[np.ndarray, "species free"],
 ) -> Linearised:
     def moments(x: Array) -> tuple[Array, Array]:
         pairs = [
             NOISE[o.family].moments(*kinetics.evaluate(o.expressions, t, x)) for o in observations
         ]
-        return jnp.stack([mean for mean, _ in pairs]), jnp.stack(
-            [variance for _, variance in pairs]
-        )
+        means, variances = zip(*pairs, strict=True)
+        return jnp.stack(means), jnp.stack(variances)
 
     (mean, variance), (slope, _) = push(moments, (x,), (link,))
     return Linearised(mean, slope, variance)
@@ -65,6 +74,10 @@ class Innovation(NamedTuple):
     certain: Bool[Array, ""]
 
 
+def _is_known(variance: Array, slope: Float[Array, " free"], sd: Float[Array, " free"]) -> Array:
+    return variance <= _KNOWN_VALUE * jnp.sum(jnp.abs(slope) * sd) ** 2
+
+
 def innovation(
     slope: Float[Array, " free"],
     noise: Array,
@@ -75,7 +88,7 @@ def innovation(
     cross = matmul(cov, slope)
     variance = jnp.sum(slope * cross) + noise
     # An exact value may be known already, from the start or from a conservation law.
-    certain = (noise == 0) & (variance <= 1e-11 * jnp.sum(jnp.abs(slope) * sd) ** 2)
+    certain = (noise == 0) & _is_known(variance, slope, sd)
     gain = jnp.where(certain, 0.0, cross / jnp.where(certain, 1.0, variance))
     return Innovation(variance, gain, certain), cov - cross[:, None] * gain
 
@@ -88,64 +101,124 @@ def without_rounding(
     cov: Float[Array, "free free"], sd: Float[Array, " free"]
 ) -> Float[Array, "free free"]:
     """Zero for a species that updates have pinned down, where only rounding error is left."""
-    pinned = (jnp.diag(cov) <= 1e-14 * sd**2) & (sd > 0)
+    pinned = (jnp.diag(cov) <= _KNOWN_SPECIES * sd**2) & (sd > 0)
     return jnp.where(pinned[:, None] | pinned, 0.0, cov)
 
 
-def update(
-    observations: tuple[Observation, ...],
-    model: Linearised,
-    cov: Float[Array, "free free"],
-    row: Float[Array, " column"],
-) -> tuple[Float[Array, " free"], Float[Array, "free free"], Float[Array, " column"]]:
-    """The shift of the mean, the new covariance, and each cell's log density given those before."""
-    shift, terms, sd = jnp.zeros(len(cov)), [], spread(cov)
-    for c, observation in enumerate(observations):
-        on_log_scale, slope = NOISE[observation.family].on_log_scale, model.slope[c]
-        y = jnp.log(row[c]) if on_log_scale else row[c]
-        residual = y - model.mean[c] - jnp.sum(slope * shift)
-        (variance, gain, certain), narrowed = innovation(slope, model.variance[c], cov, sd)
-        agrees = jnp.abs(residual) <= 1e-7 * (jnp.abs(y) + jnp.abs(model.mean[c]))
-        density = normal_log_density(residual, variance) - (y if on_log_scale else 0.0)
-        term = jnp.where(certain, jnp.where(agrees, 0.0, -jnp.inf), density)
-        terms.append(jnp.where(jnp.isnan(row[c]), 0.0, term))
-        informs = ~certain & jnp.isfinite(density)
-        shift = jnp.where(informs, shift + gain * residual, shift)
-        cov = jnp.where(informs, narrowed, cov)
-    return shift, without_rounding(cov, sd), jnp.stack(terms)
+class _Estimate(NamedTuple):
+    shift: Float[Array, " free"]  # from the prediction
+    cov: Float[Array, "free free"]
+
+
+class _Prediction(NamedTuple):
+    """The filter as it stands before a row, which reads that row's cells one at a time."""
+
+    equations: MomentEquations
+    kinetics: Kinetics
+    t: Float[Array, ""]
+    mean: Float[Array, " species"]
+    sd: Float[Array, " free"]
+
+    def _linearised(self, observation: Observation, x: Array) -> Linearised:
+        model = linearise((observation,), self.kinetics, self.t, x, self.equations.link)
+        return Linearised(*(field[0] for field in model))
+
+    def read(self, observation: Observation, y: Array, now: _Estimate) -> tuple[Array, _Estimate]:
+        """The cell's term, and the estimate after it."""
+        noise = NOISE[observation.family]
+        if isinstance(noise, CountNoise):
+            term, after = self._read_count(observation, noise, y, now)
+        else:
+            term, after = self._read_gaussian(observation, y, now)
+        informs = jnp.isfinite(term) & ~jnp.isnan(y)
+        estimate = _Estimate(*(jnp.where(informs, *pair) for pair in zip(after, now, strict=True)))
+        return jnp.where(jnp.isnan(y), 0.0, term), estimate
+
+    def _read_gaussian(
+        self, observation: Observation, y: Array, now: _Estimate
+    ) -> tuple[Array, _Estimate]:
+        model = self._linearised(observation, self.mean)
+        value, log_slope = NOISE[observation.family].transformed(y)
+        expected = model.mean + jnp.sum(model.slope * now.shift)
+        (variance, gain, certain), cov = innovation(model.slope, model.variance, now.cov, self.sd)
+        matches = agrees(value, expected)
+        if observation.family == EXACT:
+            term, cell = exact_term(
+                observation, self.kinetics, self.t, self.mean, y, expected, variance
+            )
+            matches |= jnp.abs(y - expected) <= _LESS_THAN_ONE * cell
+        else:
+            term = normal_density(value - expected, variance) + log_slope
+        term = jnp.where(certain, jnp.where(matches, 0.0, -jnp.inf), term)
+        return term, _Estimate(now.shift + gain * (value - expected), cov)
+
+    def _read_count(
+        self, observation: Observation, noise: CountNoise, y: Array, now: _Estimate
+    ) -> tuple[Array, _Estimate]:
+        x = self.mean + self.equations.to_species(now.shift)
+        model = self._linearised(observation, x)
+        cross = matmul(now.cov, model.slope)
+        variance = jnp.sum(model.slope * cross)
+        is_known = _is_known(variance, model.slope, self.sd)
+        moving = tuple(map(self.kinetics.written.uses_state, observation.expressions))
+        belief = Belief(model.mean, jnp.where(is_known, 0.0, variance), moving)
+        arguments = self.kinetics.evaluate(observation.expressions, self.t, x)
+        term, gain, narrowing = noise.lesson(y, belief, *map(jnp.asarray, arguments))
+        cross = jnp.where(is_known, 0.0, cross)
+        shift = now.shift + cross * gain * (y - model.mean)
+        cov = now.cov - cross[:, None] * (cross * narrowing)
+        return jnp.minimum(term, 0.0), _Estimate(shift, cov)
+
+
+def _reading_order(observations: tuple[Observation, ...]) -> list[int]:
+    """Exact values, counts, then the rest; and by name, so that no order of lines matters."""
+
+    def rank(column: int) -> tuple[bool, bool, str]:
+        observation = observations[column]
+        is_count = isinstance(NOISE[observation.family], CountNoise)
+        return observation.family != EXACT, not is_count, observation.name
+
+    return sorted(range(len(observations)), key=rank)
 
 
 def assimilate(
     observations: tuple[Observation, ...],
     kinetics: Kinetics,
-    t: Array,
+    row: Series,
     mean: Float[Array, " species"],
     v: Float[Array, "free free"],
-    row: Float[Array, " column"],
 ) -> tuple[Float[Array, " species"], Float[Array, "free free"], Float[Array, " column"]]:
     """The mean and V, the covariance times size, after one row of data; and the row's terms."""
-    equations, size = MomentEquations(kinetics.written), kinetics.constants[SIZE]
-    model = linearise(observations, kinetics, t, mean, equations.link)
-    shift, cov, terms = update(observations, model, v / size, row)
-    return mean + equations.to_species(shift), cov * size, terms
+    equations = MomentEquations(kinetics.written)
+    size = kinetics.constants[SIZE]
+    estimate = _Estimate(jnp.zeros(len(v)), v / size)
+    prediction = _Prediction(equations, row.applied(kinetics), row.times, mean, spread(v / size))
+    terms = {}
+    for column in _reading_order(observations):
+        terms[column], estimate = prediction.read(
+            observations[column], row.values[column], estimate
+        )
+    return (
+        mean + equations.to_species(estimate.shift),
+        without_rounding(estimate.cov, prediction.sd) * size,
+        jnp.stack([terms[column] for column in range(len(observations))]),
+    )
 
 
 def lna_terms(
-    ode: ODE,
-    observations: tuple[Observation, ...],
-    net: Network,
-    times: Float[Array, " time"],
-    values: Float[Array, "time column"],
-) -> tuple[Float[Array, "time column"], Report]:
+    ode: ODE, observations: tuple[Observation, ...], net: Network, series: Series
+) -> tuple[Float[Array, "time column"], Float[Array, "time species"], Report]:
+    """Each cell's term given the cells before it, and the mean before each row."""
     equations = MomentEquations(net._structure)
 
     def visit(
-        kinetics: Kinetics, row: Array, t: Array, y: Array, values: Array
+        kinetics: Kinetics, row: Array, t: Array, y: Array, rows: Series
     ) -> tuple[Array, tuple[Array, Array]]:
         predicted, v = equations.unpack(y)
-        mean, v, terms = assimilate(observations, kinetics, t, predicted, v, values[row])
+        mean, v, terms = assimilate(observations, kinetics, rows.row(row, t), predicted, v)
         return equations.pack(mean, v), (terms, predicted)
 
-    kinetics = observed_kinetics(net, observations, SIZE)
-    (terms, means), report = solve(equations.flow(visit=visit), ode, kinetics, times, values)
-    return terms, check_rates(kinetics, times, means, report)
+    kinetics = observed_kinetics(net, observations, series.parameters, SIZE)
+    flow = equations.flow(visit=visit)
+    (terms, means), report = solve(flow, ode, kinetics, series.times, series.untimed())
+    return terms, means, check_rates(kinetics, series.times, means, report)

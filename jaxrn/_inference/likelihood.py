@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Seed, is_traced, key_words
+from .._arrays import Seed, is_traced, key_words, stack
 from .._dynamics.event_system import require_solvable
 from .._dynamics.flow import raise_if_failed
 from .._dynamics.rate_equations import solve_rate_equations
@@ -23,27 +23,27 @@ from .._network.network import Network, checked
 from .._network.printing import observation_text
 from .._network.statements import EXACT, Observation
 from .._network.validation import require_noise
+from .._noise.table import NOISE
 from .._simulation.ssa import SSA
 from .._status import Status
 from .kalman import lna_terms
-from .noise import NOISE, log_densities
-from .panel import Panel, lay_out, observed_kinetics, over_experiments
+from .panel import Layout, Panel, lay_out, over_experiments
 from .particle_filter import particle_filter, with_whole_starts
 from .phase_filter import pclna_terms
+from .series import Series, log_densities, observed_kinetics
+from .small_counts import counts_individuals, small_count_warnings
 
 PARTICLES = 1024
+_FEWEST_EFFECTIVE_PARTICLES = 6
 
 
 def _ode_terms(
-    ode: ODE,
-    observations: tuple[Observation, ...],
-    net: Network,
-    times: Float[Array, " time"],
-    values: Float[Array, "time column"],
-) -> tuple[Float[Array, "time column"], Report]:
-    states, report = solve_rate_equations(ode, Kinetics.of(net), times)
-    densities = functools.partial(log_densities, observations, observed_kinetics(net, observations))
-    return jax.vmap(densities)(times, states, values), report
+    ode: ODE, observations: tuple[Observation, ...], net: Network, series: Series
+) -> tuple[Float[Array, "time column"], Float[Array, "time species"], Report]:
+    states, report = solve_rate_equations(ode, Kinetics.of(net), series.times)
+    kinetics = observed_kinetics(net, observations, series.parameters)
+    densities = functools.partial(log_densities, observations, kinetics)
+    return jax.vmap(densities)(series, states), states, report
 
 
 _ONE_BY_ONE = {"ode": _ode_terms, "lna": lna_terms}
@@ -53,6 +53,16 @@ class Details(NamedTuple):
     terms: Float[Array, "experiment time column"]
     report: Report  # one for each experiment
     doubt: Float[Array, ""]  # above one, the value should not be trusted
+    peaks: Float[Array, " species"]  # the largest count, over the starts and the times measured
+
+
+def _peaks(
+    net: Network, panel: Panel, states: Float[Array, "experiment time species"]
+) -> Float[Array, " species"]:
+    conditioned = net.replace(panel.conditions)
+    starts = jnp.asarray(stack(list(conditioned.initial.values()), axis=-1))
+    counts = jnp.maximum(jnp.max(states, axis=1), starts) * jnp.reshape(conditioned.size, (-1, 1))
+    return jax.lax.stop_gradient(jnp.max(counts, axis=0))
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ class Likelihood:
                     f"The 'ode' likelihood has no noise of its own, so it cannot honour the exact "
                     f"'{text}'. Use likelihood='lna', or give the column noise."
                 )
-            if self.kind in ("lna", "pclna") and NOISE[observation.family].moments is None:
+            if self.kind in ("lna", "pclna") and not NOISE[observation.family].suits_kalman_filter:
                 raise UnsupportedError(
                     f"The '{self.kind}' likelihood is Gaussian, so it cannot honour the heavy "
                     f"tails of '{text}'. Use Normal noise, or likelihood='ode' or 'particle'."
@@ -96,29 +106,42 @@ class Likelihood:
         if self.kind == "particle":
             return (
                 f"With {self.particles} particles the estimate is very noisy, and tends to be too "
-                "low. Raise particles."
+                "low: the weight falls on few of them. Raise particles, or look for a row that the "
+                "model can hardly explain."
             )
         return (
             "The 'pclna' likelihood is inaccurate here: the data stray far from the path of the "
             "rate equations, or are too sparse for its tables. Use likelihood='lna'."
         )
 
+    def table_warnings(self, layout: Layout) -> list[str]:
+        return layout.doubts + (layout.doubts_under_noise if self.kind != "ode" else [])
+
+    def count_warnings(
+        self, net: Network, panel: Panel, peaks: Float[np.ndarray, " species"]
+    ) -> list[str]:
+        if self.kind == "ode" and not counts_individuals(net, panel, peaks):
+            return []
+        return small_count_warnings(self.kind, net._structure, peaks)
+
     def _details(self, net: Network, panel: Panel, key: Any) -> Details:
-        each = (panel.times, panel.values)
         if self.kind == "pclna":
-            terms, report, doubts = pclna_terms(self.ode, net, panel)
-            return Details(terms, report, jnp.mean(doubts))
+            terms, means, report, doubts = pclna_terms(self.ode, net, panel)
+            return Details(terms, report, jnp.mean(doubts), _peaks(net, panel, means))
         if self.kind == "particle":
             one = functools.partial(particle_filter, self.particles, panel.observations, key)
             filtered, report = over_experiments(
-                one, net, panel.conditions, jnp.arange(len(panel.times)), *each
+                one, net, panel.conditions, jnp.arange(len(panel.times)), panel.series
             )
-            return Details(
-                filtered.terms, report, jnp.sum(filtered.variance) / len(panel.times) / 2
-            )
+            noisiness = jnp.sum(filtered.variance) / len(panel.times) / 2
+            # One row can add no more than one to that variance, however badly it collapses.
+            effective = 1 / (jnp.max(filtered.variance) + 1 / self.particles)
+            collapse = min(_FEWEST_EFFECTIVE_PARTICLES, self.particles / 2) / effective
+            peaks = _peaks(net, panel, jnp.mean(filtered.states, axis=2))
+            return Details(filtered.terms, report, jnp.maximum(noisiness, collapse), peaks)
         series = functools.partial(_ONE_BY_ONE[self.kind], self.ode, panel.observations)
-        terms, report = over_experiments(series, net, panel.conditions, *each)
-        return Details(terms, report, jnp.zeros(()))
+        terms, states, report = over_experiments(series, net, panel.conditions, panel.series)
+        return Details(terms, report, jnp.zeros(()), _peaks(net, panel, states))
 
     def __call__(
         self, net: Network, panel: Panel, key: Any = None
@@ -175,8 +198,11 @@ def log_likelihood(
         ode: The solver's settings.
     """
     chosen, given = Likelihood(likelihood, checked_settings(ode), particles), checked(net)
-    net, panel, _ = lay_out(given, read_data(data))
+    layout = lay_out(given, read_data(data))
+    net, panel = layout.net, layout.panel
     chosen.require_support(net, panel.observations)
+    for message in chosen.table_warnings(layout):
+        warn(message)
     if likelihood == "particle" and key is None and is_traced(net, panel):
         raise JaxrnError("Under a JAX transformation, the 'particle' likelihood needs key=.")
     if guessed := [
@@ -188,7 +214,7 @@ def log_likelihood(
             f"with net.extend, or estimate them with fit."
         )
     words = key_words(key) if likelihood == "particle" else None
-    value, (terms, report, doubt) = _evaluate(chosen, net, panel, words)
+    value, (terms, report, doubt, _) = _evaluate(chosen, net, panel, words)
     if is_traced(value, report, net, panel):
         return value
     if not np.isfinite(value):

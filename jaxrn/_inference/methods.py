@@ -14,7 +14,7 @@ from . import gaussian, nuts, pseudo_marginal, reporting
 from .likelihood import Likelihood
 from .modes import ROUNDS, Mode, candidates
 from .search import search
-from .target import Evaluator, Target
+from .target import Evaluation, Evaluator, Target
 
 
 class Request(NamedTuple):
@@ -60,8 +60,11 @@ def _statuses_nearby(
     return evaluate(around + (zs[rng.choice(len(zs), 256)] - zs[rng.choice(len(zs), 256)])).status
 
 
-def _doubts(likelihood: Likelihood, doubt: Float[np.ndarray, " draw"]) -> list[str]:
-    return [likelihood.doubt_message] if np.median(doubt) > 1 else []
+def _doubts(target: Target, at: Evaluation) -> list[str]:
+    likelihood = target.likelihood
+    messages = [likelihood.doubt_message] if np.median(at.doubt) > 1 else []
+    peaks = np.median(at.peaks, axis=0)
+    return messages + likelihood.count_warnings(target.net, target.panel, peaks)
 
 
 def _by_nuts(target: Target, request: Request) -> Outcome:
@@ -78,7 +81,7 @@ def _by_nuts(target: Target, request: Request) -> Outcome:
         )
     at = evaluate(zs := zs.reshape(-1, zs.shape[-1]))
     nearby = _statuses_nearby(evaluate, zs, statistics["diverging"].ravel(), request.rng)
-    messages = reporting.failure_warnings(nearby) + _doubts(likelihood, at.doubt)
+    messages = reporting.failure_warnings(nearby) + _doubts(target, at)
     return Outcome(request.chains, zs, at.values, at.terms, statistics, modes, likelihood, messages)
 
 
@@ -92,7 +95,7 @@ def _by_gaussian(target: Target, request: Request, variational: bool) -> Outcome
             fitted = gaussian.variational(evaluate, best, request.rng, bar.update)
     zs, at, messages = gaussian.draw(evaluate, fitted, request.draws, request.rng)
     likelihood = evaluate.target.likelihood
-    messages += _doubts(likelihood, at.doubt)
+    messages += _doubts(target, at)
     return Outcome(1, zs, at.values, at.terms, {}, [best, *rivals], likelihood, messages)
 
 

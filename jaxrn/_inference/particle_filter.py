@@ -16,8 +16,7 @@ from .._simulation.kernel import Job, Paths
 from .._simulation.randomness import streams, uniform
 from .._simulation.ssa import SSA
 from .._status import Status
-from .noise import log_densities
-from .panel import observed_kinetics
+from .series import Series, log_densities, observed_kinetics
 
 _MOST_EVENTS = 1e10  # over all particles. One that needs more than its share is dropped
 
@@ -56,19 +55,19 @@ def particle_filter(
     key: UInt32[Any, " 2"],
     net: Network,
     experiment: Int[Array, ""],
-    times: Float[Array, " time"],
-    values: Float[Array, "time column"],
+    series: Series,
 ) -> tuple[Filtered, Report]:
     net, kernel = with_whole_starts(net), SSA(_MOST_EVENTS / particles)
     ids = experiment * (particles + 1) + jnp.arange(particles + 1)
-    job, resampling = Job(net, times[:1], key, ids[:-1]), streams(key, ids[-1:])
-    kinetics = observed_kinetics(net, observations)
+    job, resampling = Job(net, series.times[:1], key, ids[:-1]), streams(key, ids[-1:])
+    kinetics = observed_kinetics(net, observations, series.parameters)
 
     def advance(paths: Paths, inputs: Any) -> tuple[Paths, Any]:
-        i, t, row = inputs
+        i, row = inputs
+        t = row.times
         paths = kernel._resume(job._replace(ts=t[None]), paths, np.iinfo(np.int64).max)
         states, alive = paths.ys[:, 0] / net.size, paths.status == Status.OK
-        densities = jax.vmap(lambda x: log_densities(observations, kinetics, t, x, row))(states)
+        densities = jax.vmap(lambda x: log_densities(observations, kinetics, row, x))(states)
         logs = jnp.cumsum(
             jnp.where(alive[:, None] & ~jnp.isnan(densities), densities, -np.inf), axis=1
         )
@@ -83,7 +82,7 @@ def particle_filter(
         return kernel._branched(paths, ancestors, t, lost), (filtered, status, lost)
 
     _, (filtered, statuses, lost) = jax.lax.scan(
-        advance, kernel._start(job), (jnp.arange(len(times)), times, values)
+        advance, kernel._start(job), (jnp.arange(len(series.times)), series)
     )
     # Once no particle fits, the rest is skipped, and what it reports means nothing.
     statuses = jnp.where(jnp.cumsum(lost) - lost > 0, Status.OK, statuses).astype(jnp.int32)

@@ -5,7 +5,7 @@ path, which is corrected after each update. The covariance is never projected, s
 phase is kept. Tables are interpolated and the correction is continuous, as NUTS needs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from .._network.kinetics import Kinetics
 from .._network.network import Network
 from .._network.structure import SIZE
 from .kalman import assimilate
-from .panel import Panel, observed_kinetics, over_experiments
+from .panel import Panel, over_experiments
+from .series import Series, observed_kinetics
 
 _CELLS_PER_TIME, _FEWEST_CELLS = 12, 256
 _REACH = 4  # the most cells that one entry of the table spans
@@ -205,8 +206,13 @@ def _advance(kinetics: Kinetics, lookup: _Lookup, cells: Array, belief: _Belief)
 
 def pclna_terms(
     ode: ODE, net: Network, panel: Panel
-) -> tuple[Float[Array, "experiment time column"], Report, Float[Array, " experiment"]]:
-    """Each cell's term, each experiment's report, and a doubt that should stay below one."""
+) -> tuple[
+    Float[Array, "experiment time column"],
+    Float[Array, "experiment time species"],
+    Report,
+    Float[Array, " experiment"],
+]:
+    """Each cell's term, the filtered means, each report, and a doubt that should stay below one."""
     cells = max(_CELLS_PER_TIME * panel.times.shape[1], _FEWEST_CELLS)
     own = panel.settings == jnp.arange(len(panel.examples))[:, None]
     tables, reports, roughness = over_experiments(
@@ -216,32 +222,35 @@ def pclna_terms(
         jnp.max(jnp.where(own, panel.times[:, -1], -np.inf), axis=1),
     )
 
-    def series(net: Network, setting: Array, times: Array, values: Array) -> tuple[Array, Array]:
+    def series(net: Network, setting: Array, rows: Series) -> tuple[Array, Array, Array]:
         kinetics, lookup = (
-            observed_kinetics(net, panel.observations, SIZE),
+            observed_kinetics(net, panel.observations, rows.parameters, SIZE),
             _Lookup(tables, setting),
         )
 
-        def interval(belief: _Belief, inputs: Any) -> tuple[_Belief, Array]:
-            t, wait, row = inputs
+        def interval(
+            belief: _Belief, inputs: tuple[Array, Series]
+        ) -> tuple[_Belief, tuple[Array, Array]]:
+            wait, row = inputs
             belief = _advance(kinetics, lookup, wait / tables.spacing[setting], belief)
-            mean, v, terms = assimilate(panel.observations, kinetics, t, belief.mean, belief.v, row)
-            return belief._replace(mean=mean, v=v), terms
+            mean, v, terms = assimilate(panel.observations, kinetics, row, belief.mean, belief.v)
+            return belief._replace(mean=mean, v=v), (terms, mean)
 
         zero = jnp.zeros(())
         first = _Belief(zero, kinetics.start, jnp.zeros(tables.spans.shape[-2:]), zero, zero)
-        last, terms = jax.lax.scan(
-            interval, first, (times, jnp.diff(times, prepend=net.t0), values)
+        last, (terms, means) = jax.lax.scan(
+            interval, first, (jnp.diff(rows.times, prepend=net.t0), rows)
         )
-        return terms, jnp.sqrt(last.wear / cells)
+        return terms, means, jnp.sqrt(last.wear / cells)
 
-    terms, bends = over_experiments(
-        series, net, panel.conditions, panel.settings, panel.times, panel.values
+    terms, means, bends = over_experiments(
+        series, net, panel.conditions, panel.settings, panel.series
     )
     report = jax.tree.map(lambda field: field[panel.settings], reports)
     doubt = jnp.maximum(roughness[panel.settings] / _TOLERATED_ROUGHNESS, bends / _BEND)
     return (
         terms,
+        means,
         report._replace(reached=jnp.full_like(report.reached, panel.times.shape[1])),
         doubt,
     )

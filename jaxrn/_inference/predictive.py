@@ -8,34 +8,38 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._arrays import Seed, key_words
-from .._dynamics.settings import ODE
 from .._errors import JaxrnError, require_count, warn
 from .._network.network import Network, checked
 from .._network.operations import evaluate
+from .._noise.base import Noise
+from .._noise.table import NOISE
+from .._simulation import hosts
 from .._simulation.jumps import JumpKernel
 from .._simulation.kernel import lanes_of
-from .._simulation.langevin import CLE
-from .._simulation.linear_noise import LNA
 from .._simulation.run import Run
 from .._simulation.simulate import kernel_for, simulate
-from .._simulation.ssa import SSA
 from .._simulation.tau_leap import TauLeap
 from .._status import ADVICE, Status
-from .noise import NOISE
 from .particle_filter import with_whole_starts
 from .priors import draw_priors, with_priors
 
+RowParameters = Mapping[str, Float[np.ndarray, " time"]]
 
-def noise_arguments(run: Run) -> dict[str, tuple[str, list[np.ndarray]]]:
+
+def noise_arguments(
+    run: Run, parameters: RowParameters | None = None
+) -> dict[str, tuple[Noise, list[np.ndarray]]]:
     """For each observed column, its family and that family's arguments along each path."""
     assert run.net is not None
-    scope, structure = run._scope(), run.net._structure
+    structure = run.net._structure
+    net = jax.tree.map(run._along_paths, run.net).replace(parameters)
+    scope = structure.scope(net._values, run.ts, np.moveaxis(run.ys, -1, 0))
     return {
         o.name: (
-            o.family,
+            NOISE[o.family],
             [
                 np.broadcast_to(evaluate(e, scope, structure.amounts), run.ys.shape[:-1])
                 for e in o.expressions
@@ -45,51 +49,80 @@ def noise_arguments(run: Run) -> dict[str, tuple[str, list[np.ndarray]]]:
     }
 
 
-def measured(run: Run, rng: np.random.Generator) -> Run:
+def _only(run: Run, kept: Bool[np.ndarray, " path"], cause: str) -> Run:
+    """The paths that are `kept`, with a warning if any is not."""
+    if kept.all():
+        return run
+    message = f"{np.sum(~kept)} of {len(kept)} draws could not be simulated"
+    if not kept.any():
+        raise JaxrnError(f"{message}: {cause}.")
+    warn(f"{message}, and are left out: {cause}.")
+    assert run.net is not None
+    return dataclasses.replace(
+        run,
+        ys=run.ys[kept],
+        status=run.status[kept],
+        events=None if run.events is None else run.events[kept],
+        net=lanes_of(run.net, np.flatnonzero(kept)),
+    )
+
+
+def measured(run: Run, rng: np.random.Generator, parameters: RowParameters | None = None) -> Run:
+    """The run with its `observed` columns. `parameters` are those that differ by row."""
+    for name in noise_arguments(run, parameters) if run.ys.ndim == 3 else ():
+        noise, arguments = noise_arguments(run, parameters)[name]
+        cause = (
+            f"the noise of '{name}' is out of range, or its count passes the limit of 9e15. Look "
+            f"for unchecked growth, or narrow the priors"
+        )
+        run = _only(run, noise.can_draw(*arguments).all(axis=-1), cause)
     observed = {
-        name: np.asarray(NOISE[family].draw(rng, *arguments), float)
-        for name, (family, arguments) in noise_arguments(run).items()
+        name: np.asarray(noise.draw(rng, *arguments), float)
+        for name, (noise, arguments) in noise_arguments(run, parameters).items()
     }
     return dataclasses.replace(run, observed=observed)
 
 
-def methods_for(likelihood: str, ode: ODE) -> list[Any]:
-    """Simulators with the likelihood's kind of noise: the most faithful first, then sturdier."""
-    if likelihood == "particle":
-        return [SSA(max_events=1e7), TauLeap(max_steps=1e6)]
-    return [ode] if likelihood == "ode" else [CLE(max_steps=1e5), LNA(ode)]
+def _fit_for(method: Any, net: Network) -> Network:
+    return with_whole_starts(net) if isinstance(kernel_for(method), JumpKernel) else net
 
 
 def _surviving(net: Network, ts: Any, method: Any, paths: int, words: Any) -> Run:
     """The paths that can be simulated. Only under `jit` does a failure spare the others."""
-    net = with_whole_starts(net) if isinstance(kernel_for(method), JumpKernel) else net
+    net = _fit_for(method, net)
     run = jax.device_get(jax.jit(lambda: simulate(net, ts, method, paths, words))())
-    kept, worst = np.flatnonzero(run.status == Status.OK), Status(run.status.max())
-    if len(kept) < paths:
-        message = f"{paths - len(kept)} of {paths} draws could not be simulated"
-        if not len(kept):
-            raise JaxrnError(f"{message}: {ADVICE[worst]}.")
-        warn(f"{message}, and are left out: {ADVICE[worst]}.")
-    events = None if run.events is None else run.events[kept]
-    return dataclasses.replace(
-        run, ys=run.ys[kept], status=run.status[kept], events=events, net=lanes_of(net, kept)
-    )
+    cause = ADVICE.get(Status(run.status.max()), "")
+    return _only(dataclasses.replace(run, net=net), run.status == Status.OK, cause)
 
 
-def replicates(net: Network, ts: Any, methods: Sequence[Any], paths: int, words: Any) -> Run:
-    """A path and its measurements for each draw, by the first method that can give them all."""
-    run = None
+def _first_that_works(net: Network, ts: Any, methods: Sequence[Any], paths: int, words: Any) -> Run:
     for method in methods:
-        whole = with_whole_starts(net) if isinstance(kernel_for(method), JumpKernel) else net
         with contextlib.suppress(JaxrnError):
-            run = simulate(whole, ts, method, paths, words)
-            break
-    run = run or _surviving(net, ts, methods[-1], paths, words)
+            return simulate(_fit_for(method, net), ts, method, paths, words)
+    return _surviving(net, ts, methods[-1], paths, words)
+
+
+def replicates(
+    net: Network,
+    ts: Any,
+    methods: Sequence[Any],
+    paths: int,
+    words: Any,
+    parameters: RowParameters | None = None,
+) -> Run:
+    """A path and its measurements for each draw, by the first method that can give them all."""
+    with hosts.locally():  # another host has draws of its own
+        run = _first_that_works(net, ts, methods, paths, words)
     if run.method == "lna":
-        run = dataclasses.replace(
-            run, ys=np.where(net._structure.signed, run.ys, np.maximum(run.ys, 0))
-        )
-    return measured(run, np.random.default_rng(np.asarray(words)))
+        ys = np.where(net._structure.signed, run.ys, np.maximum(run.ys, 0))
+        run = dataclasses.replace(run, ys=ys)
+        if any(isinstance(method, TauLeap) for method in methods):
+            warn(
+                "Some counts are small, but jump paths were too slow or could not be made, so "
+                "these are Gaussian paths, cut off at zero. Their bands may be wrong. Give "
+                "method='ssa', with fewer draws."
+            )
+    return measured(run, np.random.default_rng(np.asarray(words)), parameters)
 
 
 def prior_predictive(

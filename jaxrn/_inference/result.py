@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,27 @@ from .._formats.tables import Data
 from .._network.network import Network
 from .._simulation.kernel import lanes_of
 from .._simulation.run import Run
-from .panel import Panel, lay_out
-from .predictive import check_table, measured, methods_for, replicates
+from .panel import Layout, lay_out
+from .predictive import check_table, measured, noise_arguments, replicates
 from .reporting import inference_data, summarise
-from .smoothing import Series, by_kalman, by_particles
+from .series import Series
+from .simulators import JUMP_METHODS, suited_to_counts
+from .smoothing import by_kalman, by_particles
+
+_MOST_PANELS = 24
+_PLOTTED_TIMES = 161
+_PREDICTED_DRAWS = 1000
+_SIMULATORS = {
+    "ode": "the rate equations",
+    "ssa": "exact paths",
+    "tau": "tau-leaping",
+    "cle": "Langevin paths",
+    "lna": "Gaussian paths",
+}
+
+
+def _made_by(runs: Iterable[Run]) -> str:
+    return listing(f"{_SIMULATORS[m]} ({m})" for m in dict.fromkeys(run.method for run in runs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +90,7 @@ class Fit:
         )
 
     @functools.cached_property
-    def _laid_out(self) -> tuple[Network, Panel, list[str]]:
+    def _laid_out(self) -> Layout:
         if self.net is None:
             raise JaxrnError(
                 "This fit's model had a Python function, which a file cannot hold. Give it again: "
@@ -81,7 +99,7 @@ class Fit:
         return lay_out(self.net, self.data)
 
     def _experiment(self, label: str) -> int:
-        labels = self._laid_out[2]
+        labels = self._laid_out.labels
         if str(label) not in labels:
             raise JaxrnError(
                 f"The data have no experiment '{label}'. {suggestion(str(label), labels)}"
@@ -90,7 +108,7 @@ class Fit:
 
     def _at_draws(self, draws: int, experiment: int | None) -> tuple[Network, int]:
         require_count("draws", draws)
-        net, panel, _ = self._laid_out
+        net, panel, *_ = self._laid_out
         if experiment is not None:
             net = net.replace(
                 {name: values[experiment] for name, values in panel.conditions.items()}
@@ -104,7 +122,7 @@ class Fit:
         self,
         ts: Any,
         *,
-        draws: int = 1000,
+        draws: int = _PREDICTED_DRAWS,
         experiment: str | None = None,
         method: Any = None,
         key: Seed = None,
@@ -115,16 +133,40 @@ class Fit:
             ts: The times.
             draws: The most paths to make.
             experiment: Take this experiment's conditions. Without it, the model's own values hold.
-            method: As for `simulate`. The default has intrinsic noise if the likelihood has.
+            method: As for `simulate`. The default has intrinsic noise if the likelihood has, and
+                is exact unless that is slow. The run's `method` says which it was.
             key: The default is the fit's.
 
         Returns:
             A run whose `observed` holds each data column with its measurement noise.
         """
         index = None if experiment is None else self._experiment(experiment)
-        net, paths = self._at_draws(draws, index)
-        methods = methods_for(self.likelihood, self._ode) if method is None else [method]
-        return replicates(net, ts, methods, paths, key_words(self.seed if key is None else key))
+        return self._predict(ts, draws, index, method, key)
+
+    def _row_parameters(self, experiment: int | None, ts: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters that differ by row, each held from its row to the next."""
+        if experiment is None:
+            return {}
+        panel = self._laid_out.panel
+        times = panel.times[experiment]
+        rows = np.maximum(np.searchsorted(times, ts, side="right") - 1, 0)
+        if np.array_equal(ts, times):  # rows may share a time
+            rows = np.arange(len(times))
+        return {name: values[experiment, rows] for name, values in panel.parameters.items()}
+
+    def _simulators(self, net: Network, ts: np.ndarray, paths: int) -> list[Any]:
+        if self.likelihood == "ode":
+            return [self._ode]
+        if self.likelihood == "particle":
+            return list(JUMP_METHODS)
+        return suited_to_counts(net, ts, paths, self._ode)
+
+    def _predict(self, ts: Any, draws: int, experiment: int | None, method: Any, key: Seed) -> Run:
+        net, paths = self._at_draws(draws, experiment)
+        ts = checked_times(ts, net.t0)
+        methods = self._simulators(net, ts, paths) if method is None else [method]
+        words = key_words(self.seed if key is None else key)
+        return replicates(net, ts, methods, paths, words, self._row_parameters(experiment, ts))
 
     def smooth(
         self, ts: Any, *, draws: int = 200, experiment: str | None = None, key: Seed = None
@@ -133,7 +175,7 @@ class Fit:
 
         There is one path for each posterior draw. Times after the data give a forecast.
         """
-        net, panel, labels = self._laid_out
+        net, panel, labels, *_ = self._laid_out
         if experiment is None and len(labels) > 1:
             raise JaxrnError(f"Give experiment=, one of: {listing(labels)}.")
         index = 0 if experiment is None else self._experiment(experiment)
@@ -144,7 +186,11 @@ class Fit:
         rng, times = np.random.default_rng(np.asarray(words)), np.append(panel.times[index], ts)
         order = np.argsort(times, kind="stable")
         values = np.pad(panel.values[index], ((0, len(ts)), (0, 0)), constant_values=np.nan)
-        series = Series(times[order], values[order])
+        parameters = {
+            name: np.pad(own[index], (0, len(ts)), mode="edge")[order]
+            for name, own in panel.parameters.items()
+        }
+        series = Series(times[order], values[order], parameters)
         if self.particles is None:
             states, status = by_kalman(self._ode, panel.observations, net, series, rng)
         else:
@@ -158,69 +204,60 @@ class Fit:
         run = Run(
             ts, states[kept], net.species, "smoothing", status, key=words, net=lanes_of(net, kept)
         )
-        return measured(run, rng)
+        return measured(run, rng, self._row_parameters(index, ts))
 
     def check(self, *, draws: int = 400, key: Seed = None) -> pd.DataFrame:
         """A posterior predictive check, with a row for each data column.
 
         It gives the share of the data within the 90% prediction band, and the chance that new data
         have a greater mean, sd, or mean jump between times. A chance near 0 or 1 marks a misfit.
+        The table's corner, and its `attrs["method"]`, name the simulator.
         """
-        _, panel, labels = self._laid_out
+        _, panel, labels, *_ = self._laid_out
         rng = np.random.default_rng(np.asarray(key_words(self.seed if key is None else key)))
         runs = [
             self.predict(times, draws=draws, experiment=label, key=int(rng.integers(2**63)))
             for times, label in zip(panel.times, labels, strict=True)
         ]
         names, count = [o.name for o in panel.observations], min(len(run.ys) for run in runs)
-        return check_table(
+        table = check_table(
             {name: panel.values[..., c] for c, name in enumerate(names)},
             {n: np.stack([run.observed[n][:count] for run in runs], axis=1) for n in names},
         )
+        table.attrs["method"] = table.columns.name = listing(dict.fromkeys(r.method for r in runs))
+        return table
 
     def plot(self, *, experiment: str | None = None) -> Any:
         """Draw the data with 90% credible and prediction bands, and return the figure."""
-        from .._plots.fits import plot_fit
+        from .._plots.fits import FittedColumn, plot_fit
 
-        return plot_fit(self, experiment)
+        net, panel, labels, *_ = self._laid_out
+        chosen = range(len(labels)) if experiment is None else [self._experiment(experiment)]
+        shown = chosen[: max(_MOST_PANELS // len(panel.observations), 1)]
+        starts = np.broadcast_to(panel.conditions.get("t0", net.t0), len(labels))
+        columns, runs = [], []
+        for index in shown:
+            ts = np.linspace(starts[index], panel.times[index, -1], _PLOTTED_TIMES)
+            runs.append(run := self.predict(ts, experiment=labels[index]))
+            hidden = run if self.likelihood == "ode" else self.smooth(ts, experiment=labels[index])
+            along = noise_arguments(hidden, self._row_parameters(index, ts))
+            for observation, values in zip(panel.observations, panel.values[index].T, strict=True):
+                name = observation.name
+                noise, arguments = along[name]
+                bands = ts, run.observed[name], noise.centre(*arguments)
+                columns.append(
+                    FittedColumn(labels[index], name, panel.times[index], values, *bands)
+                )
+        caption = f"New data by {_made_by(runs)}."
+        if len(shown) < len(chosen):
+            caption += (
+                f" These are the first {len(shown)} of {len(chosen)} experiments; choose another "
+                f"with experiment=."
+            )
+        return plot_fit(columns, caption)
 
     def save(self, path: PathLike) -> None:
         """Write the posterior, the model and the data to NetCDF, for `load_fit` or ArviZ."""
         from .._storage.saved_fits import save_fit
 
         save_fit(self, path)
-
-
-def as_groups(
-    samples: dict[str, np.ndarray],
-    statistics: dict[str, np.ndarray],
-    terms: np.ndarray,
-    panel: Panel,
-    labels: list[str],
-) -> dict[str, xr.Dataset]:
-    """ArviZ's groups. All measured cells lie along one axis, so that ArviZ compares whole fits."""
-    axes = {"chain": np.arange(terms.shape[0]), "draw": np.arange(terms.shape[1])}
-    experiment, row, column = np.nonzero(~np.isnan(panel.values))
-    cells = {
-        "cell": np.arange(len(row)),
-        "experiment": ("cell", np.array(labels)[experiment]),
-        "time": ("cell", panel.times[experiment, row]),
-        "column": (
-            "cell",
-            np.array([observation.name for observation in panel.observations])[column],
-        ),
-    }
-    groups = {
-        "posterior": xr.Dataset(
-            {name: (tuple(axes), draws) for name, draws in samples.items()}, axes
-        ),
-        "log_likelihood": xr.Dataset(
-            {"y": ((*axes, "cell"), terms[:, :, experiment, row, column])}, axes | cells
-        ),
-        "observed_data": xr.Dataset({"y": ("cell", panel.values[experiment, row, column])}, cells),
-    }
-    if statistics:
-        groups["sample_stats"] = xr.Dataset(
-            {name: (tuple(axes), values) for name, values in statistics.items()}, axes
-        )
-    return groups

@@ -1,7 +1,7 @@
 """Paths of every species given the data, one for each draw of the parameters."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,8 @@ from .._network.statements import Observation
 from .._network.structure import SIZE
 from .._status import Status
 from .kalman import assimilate
-from .panel import observed_kinetics
 from .particle_filter import one_lineage, particle_filter
-
-
-class Series(NamedTuple):
-    """One experiment's rows, with an empty row at each time that is asked for."""
-
-    times: Float[Any, " time"]
-    values: Float[Any, "time column"]
+from .series import Series, observed_kinetics
 
 
 def _over_draws(function: Any, net: Network, *each: Any) -> Any:
@@ -39,16 +32,18 @@ def _over_draws(function: Any, net: Network, *each: Any) -> Any:
 def _forward(ode: ODE, observations: tuple[Observation, ...], net: Network, series: Series) -> Any:
     equations = TransitionEquations(net._structure)
 
-    def visit(kinetics: Kinetics, row: Array, t: Array, y: Array, values: Array) -> Any:
+    def visit(kinetics: Kinetics, row: Array, t: Array, y: Array, rows: Series) -> Any:
         predicted = equations.unpack(y)
         mean, v, _ = assimilate(
-            observations, kinetics, t, predicted.mean, predicted.noise, values[row]
+            observations, kinetics, rows.row(row, t), predicted.mean, predicted.noise
         )
         return equations.restart(mean, v), (predicted, mean, v)
 
     def one(net: Network) -> Any:
-        kinetics = observed_kinetics(net, observations, SIZE)
-        outputs, report = solve(equations.flow(visit), ode, kinetics, *series)
+        kinetics = observed_kinetics(net, observations, series.parameters, SIZE)
+        outputs, report = solve(
+            equations.flow(visit), ode, kinetics, series.times, series.untimed()
+        )
         return *outputs, report.status
 
     return _over_draws(one, net)
@@ -99,7 +94,7 @@ def by_particles(
 
     def one(net: Network, key: Array) -> tuple[Array, Array]:
         filtered, report = particle_filter(
-            particles, observations, key, net, jnp.zeros((), int), *series
+            particles, observations, key, net, jnp.zeros((), int), series
         )
         found = jnp.isfinite(jnp.sum(filtered.terms)) & (report.status == Status.OK)
         return jnp.where(found, one_lineage(filtered, key[0] % particles), np.nan), report.status

@@ -29,6 +29,7 @@ class Evaluation(NamedTuple):
     status: Int[Any, "*point"]
     steps: Int[Any, "*point"]
     doubt: Float[Any, "*point"]
+    peaks: Float[Any, "*point species"]
 
 
 class Target(eqx.Module):
@@ -60,11 +61,18 @@ def _evaluate_batch(
 
     def one(i: Array, results: Evaluation) -> Evaluation:
         shortened = Target(target.net, target.panel.until(horizons[i]), target.likelihood)
-        (potential, (values, (terms, report, doubt))), gradient = jax.value_and_grad(
+        (potential, (values, (terms, report, doubt, peaks))), gradient = jax.value_and_grad(
             _potential_and_details, 1, has_aux=True
         )(shortened, zs[i])
         result = Evaluation(
-            potential, gradient, values, terms, jnp.max(report.status), jnp.max(report.steps), doubt
+            potential,
+            gradient,
+            values,
+            terms,
+            jnp.max(report.status),
+            jnp.max(report.steps),
+            doubt,
+            peaks,
         )
         return jax.tree.map(
             lambda all, new: jax.lax.dynamic_update_index_in_dim(all, new.astype(all.dtype), i, 0),
@@ -73,11 +81,12 @@ def _evaluate_batch(
         )
 
     whole, terms = jnp.zeros(len(zs), int), jnp.zeros((len(zs), *target.panel.values.shape))
+    peaks = jnp.zeros((len(zs), len(target.net.species)))
     return jax.lax.fori_loop(
         0,
         count,
         one,
-        Evaluation(jnp.zeros(len(zs)), zs, zs, terms, whole, whole, jnp.zeros(len(zs))),
+        Evaluation(jnp.zeros(len(zs)), zs, zs, terms, whole, whole, jnp.zeros(len(zs)), peaks),
     )
 
 

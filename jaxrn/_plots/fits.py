@@ -1,59 +1,58 @@
 """The plot of a fit: data over credible and prediction bands."""
 
-from typing import Any
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from .._inference.noise import NOISE
-from .._inference.predictive import noise_arguments
-from .._inference.result import Fit
 from .style import band, colour, grid, plain
 
-_MOST_EXPERIMENTS = 6
+_SHARE = 0.9
+_LARGE_PANEL, _SMALL_PANEL = (5.2, 3.4), (3.9, 2.8)  # inches
+_MOST_LARGE_PANELS = 4
+_LETTERS_PER_INCH = 9
 
 
-def plot_fit(fit: Fit, experiment: str | None) -> Any:
-    net, panel, labels = fit._laid_out
-    # Experiments under the same conditions share one prediction, and so one row of panels.
-    rows: dict[int, list[int]] = {}
-    for e in range(len(labels)) if experiment is None else [fit._experiment(experiment)]:
-        rows.setdefault(panel.settings[e], []).append(e)
-    shown, width = list(rows.values())[:_MOST_EXPERIMENTS], len(panel.observations)
-    figure, axes = grid(len(shown) * width, width if len(shown) > 1 else 2, (5.2, 3.4))
-    for row, members in enumerate(shown):
-        first = members[0]
-        t0 = panel.conditions["t0"][first] if "t0" in panel.conditions else net.t0
-        ts = np.linspace(t0, panel.times[members].max(), 161)
-        run = fit.predict(ts, experiment=labels[first])
-        is_one_path = len(members) == 1 and fit.likelihood != "ode"
-        hidden = fit.smooth(ts, experiment=labels[first]) if is_one_path else run
-        for c, observation in enumerate(panel.observations):
-            ax, (family, arguments) = (
-                axes[row * width + c],
-                noise_arguments(hidden)[observation.name],
-            )
-            centre = NOISE[family].centre(*arguments)
-            band(
-                ax,
-                ts,
-                run.observed[observation.name],
-                0.9,
-                color=colour(c),
-                alpha=0.18,
-                label="90% of new data",
-            )
-            band(ax, ts, centre, 0.9, color=colour(c), alpha=0.4, label="90% credible")
-            ax.plot(ts, np.median(centre, axis=0), color=colour(c), label="median")
-            points = panel.times[members].ravel(), panel.values[members, :, c].ravel()
-            ax.plot(
-                *points, "o", color="black", markersize=4 if len(members) == 1 else 2, label="data"
-            )
-            ax.set(
-                xlabel="time",
-                ylabel=plain(observation.name),
-                title=plain(labels[first]) if len(members) == 1 else "",
-            )
-            ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+class FittedColumn(NamedTuple):
+    """One data column of one experiment."""
+
+    heading: str
+    name: str
+    times: Float[np.ndarray, " row"]
+    values: Float[np.ndarray, " row"]
+    ts: Float[np.ndarray, " time"]
+    new_data: Float[np.ndarray, "draw time"]
+    centres: Float[np.ndarray, "path time"]
+
+
+def _wrapped(text: str, inches: float) -> str:
+    return plain(textwrap.fill(text, int(_LETTERS_PER_INCH * inches)))
+
+
+def _draw(ax: Axes, column: FittedColumn, shade: str, size: tuple[float, float]) -> None:
+    band(ax, column.ts, column.new_data, _SHARE, color=shade, alpha=0.18, label="90% of new data")
+    band(ax, column.ts, column.centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
+    ax.plot(column.ts, np.median(column.centres, axis=0), color=shade, label="median")
+    ax.plot(column.times, column.values, "o", color="black", markersize=4, label="data")
+    ax.set(xlabel="time", ylabel=_wrapped(column.name, size[1]))
+    ax.set_title(_wrapped(column.heading, size[0]), fontsize="medium")
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+
+
+def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
+    names = list(dict.fromkeys(column.name for column in columns))
+    is_small = len(columns) <= _MOST_LARGE_PANELS
+    size = _LARGE_PANEL if is_small else _SMALL_PANEL
+    across = 2 if is_small else 4
+    if len(columns) > len(names):  # so that an experiment's columns stay on one line
+        across = len(names) * max(across // len(names), 1)
+    figure, axes = grid(len(columns), across, size)
+    for ax, column in zip(axes, columns, strict=True):
+        _draw(ax, column, colour(names.index(column.name)), size)
     figure.legend(
         *axes[0].get_legend_handles_labels(),
         loc="outside lower center",
@@ -61,8 +60,5 @@ def plot_fit(fit: Fit, experiment: str | None) -> Any:
         frameon=False,
         fontsize="small",
     )
-    if len(rows) > len(shown):
-        figure.suptitle(
-            f"The first {len(shown)} of {len(rows)} conditions; choose another with experiment="
-        )
+    figure.suptitle(_wrapped(caption, 1.4 * figure.get_figwidth()), fontsize="small")
     return figure

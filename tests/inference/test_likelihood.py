@@ -69,7 +69,7 @@ def test_lna_equals_a_dense_joint_gaussian():
     net = jaxrn.parse(
         "0 -> M @ 4; M -> 0 @ 1; M -> M + P @ 2; P -> 0 @ 0.5; On <-> Off @ 1, 2; size = 10; M = "
         "3; P = 1; On = 5\n"
-        "observe a ~ Normal(2 * P + On, 0.4); observe b = Off"
+        "observe a ~ Normal(2 * P + On, 0.4); observe b ~ Normal(Off, 0.001)"
     )
     values = np.array([[9.1, 1.2], [11.5, np.nan], [10.2, 1.1], [np.nan, 1.9], [23.0, 1.4]])
     expected = joint_gaussian_density(
@@ -77,7 +77,7 @@ def test_lna_equals_a_dense_joint_gaussian():
         block_diag([[-1, 0], [2, -0.5]], [[-1, 2], [1, -2]]),
         np.array([4, 0, 0, 0]),
         lambda x: np.array([4, x[0], 2 * x[0], 0.5 * x[1], x[2], 2 * x[3]]),
-        [3, 1, 5, 0], 10, np.array([[0, 2, 1, 0], [0, 0, 0, 1]]), [0.16, 0], values,
+        [3, 1, 5, 0], 10, np.array([[0, 2, 1, 0], [0, 0, 0, 1]]), [0.16, 1e-6], values,
     )  # fmt: skip
     assert jaxrn.log_likelihood(
         net, {"t": TIMES, "a": values[:, 0], "b": values[:, 1]}, "lna"
@@ -95,26 +95,25 @@ def test_lna_with_constant_noise_is_brownian_even_below_zero():
     )
 
 
-def test_lna_matches_moments_for_counts_and_logs():
-    net = jaxrn.parse(
-        "0 -> X @ 20; observe p ~ Poisson(X); observe b ~ Binomial(X, 0.25)\n"
-        "observe n ~ NegativeBinomial2(X, 4); observe l ~ LogNormal(log(X), 0.1)"
+def test_lna_is_near_the_exact_law_of_mixed_columns_in_any_order():
+    lines = ["p ~ Poisson(X)", "b ~ Binomial(X, 0.25)", "n ~ NegativeBinomial2(X, 4)"]
+    lines.append("l ~ LogNormal(log(X), 0.1)")
+    x = np.arange(1, 500)
+    joint = stats.poisson.pmf(x, 200) * stats.poisson.pmf(213, x) * stats.binom.pmf(44, x, 0.25)
+    joint *= stats.nbinom.pmf(310, 4, 4 / (4 + x)) * stats.lognorm.pdf(190, 0.1, scale=x)
+    data = {"t": [1], "p": [213], "b": [44], "n": [310], "l": [190]}
+    first, second = (
+        jaxrn.log_likelihood(jaxrn.parse("\nobserve ".join(["0 -> X @ 200", *order])), data, "lna")
+        for order in (lines, lines[::-1])
     )
-    slopes = np.array([1, 0.25, 1, 1 / 20])
-    oracle = stats.multivariate_normal(
-        [20, 5, 20, np.log(20)], 20 * np.outer(slopes, slopes) + np.diag([20, 3.75, 120, 0.01])
-    )
-    expected = oracle.logpdf([23, 4, 31, np.log(18)]) - np.log(18)
-    assert jaxrn.log_likelihood(
-        net, {"t": [1], "p": [23], "b": [4], "n": [31], "l": [18]}, "lna"
-    ) == pytest.approx(expected)
+    assert first == pytest.approx(np.log(joint.sum()), abs=0.03) and first == second
 
 
 def test_exact_values_that_are_already_known_add_nothing():
     net = jaxrn.parse("A <-> B @ 1, 3; A = 100; observe a = A; observe b = B")
     data = {"t": [0, 30, 30], "a": [100, 70, 70], "b": [0, 30, 30]}
     assert jaxrn.log_likelihood(net, data, "lna") == pytest.approx(
-        stats.norm(75, 18.75**0.5).logpdf(70)
+        stats.binom(100, 0.75).logpmf(70), abs=0.02
     )
     with pytest.warns(jaxrn.JaxrnWarning, match="b = 31 at time 30"):
         assert jaxrn.log_likelihood(net, data | {"b": [0, 31, 30]}, "lna") == -np.inf

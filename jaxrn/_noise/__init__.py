@@ -1,0 +1,1 @@
+"""Measurement noise: one class for each family that an `observe` line can name."""

@@ -1,0 +1,72 @@
+"""The law of a count of which a filter knows only the mean and variance, and what it teaches.
+
+A gamma law for a Poisson count's mean makes the count negative binomial, and has a gamma posterior.
+The state then follows that mean by linear regression (West, Harrison and Migon, 1985).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from . import masses
+from .base import Lesson, Scalar
+
+_LEAST_MEAN = 1e-40  # far below any solver's error, and its powers do not overflow
+_SOFTNESS = 1e-5
+_LEAST_DISPERSION = 1e-10  # nearer to Poisson than this, the shape's slope is only rounding
+_ALWAYS_GAUSSIAN = 1e9  # a count past which the other laws lose their digits
+
+
+def kept_positive(mean: Scalar, variance: Scalar) -> Scalar:
+    """The mean, bent smoothly to stay above zero, since a linear update may push it below."""
+    bend = _SOFTNESS * variance / (1 + jnp.sqrt(variance + _LEAST_MEAN)) + _LEAST_MEAN
+    root = jnp.sqrt(mean**2 + 4 * bend**2)
+    bent = jnp.where(mean > 0, (root + mean) / 2, 2 * bend**2 / (root - mean))
+    return jnp.maximum(bent, _LEAST_MEAN)
+
+
+def impossible_if_known_absent(y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
+    """What to add to a log probability whose mean was `kept_positive`."""
+    return jnp.where((y > 0) & (mean == 0) & (variance == 0), -np.inf, 0.0)
+
+
+def _overdispersed(y: Scalar, mean: Scalar, excess: Scalar) -> Scalar:
+    dispersion = jnp.maximum(excess / mean, _LEAST_DISPERSION)
+    return masses.negative_binomial(y, mean, mean / dispersion)
+
+
+def gamma_poisson(y: Scalar, mean: Scalar, variance: Scalar) -> Lesson:
+    """For a count that is Poisson about a rate with this mean and variance."""
+    centre = kept_positive(mean, variance)
+    total = centre + variance
+    return Lesson(
+        _overdispersed(y, centre, variance) + impossible_if_known_absent(y, mean, variance),
+        gain=1 / total,
+        narrowing=(1 - (y - centre) / total) / total,
+    )
+
+
+def matched_law(y: Scalar, mean: Scalar, variance: Scalar, state_share: Scalar | float) -> Scalar:
+    """A count's log probability, from its positive mean and its whole variance.
+
+    The law is the negative binomial, Poisson or binomial with those moments. But a binomial stops
+    at its total, and a count that varies little because it was lately seen has no such bound. So
+    the more of a small variance is the state's (`state_share`), the more the law is a Gaussian's
+    mass over the count's cell.
+    """
+    p = jnp.clip(1 - variance / mean, _LEAST_DISPERSION, 1 - _LEAST_DISPERSION**1.5)
+    rest = mean / p - y
+    # A total between y - 1 and y reaches y in that proportion, so the law has no jump.
+    reached = jnp.log(jnp.clip(1 + rest, 0.0, 1.0))
+    binomial = masses.binomial(y, jnp.maximum(rest, 0.0), p) + reached
+    gaussian = masses.normal_cell(y - mean, variance)
+    # Where the count seldom moves, half stays binomial, which gives a single jump its chance.
+    weight = (p * state_share) ** 2 * (variance + 0.5) / (variance + 1)
+    from_binomial = jnp.log1p(-weight) + binomial
+    from_gaussian = jnp.log(weight) + gaussian
+    mixture = jnp.where(
+        rest > -1,
+        jnp.where(weight > 0, jnp.logaddexp(from_binomial, from_gaussian), binomial),
+        from_gaussian,
+    )
+    law = jnp.where(variance >= mean, _overdispersed(y, mean, variance - mean), mixture)
+    return jnp.where((y > _ALWAYS_GAUSSIAN) & (variance > 0), gaussian, law)

@@ -1,0 +1,36 @@
+"""Student's t noise, whose heavy tails forgive outliers."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, polygamma
+from jaxtyping import Array, Float
+
+from .base import Noise, Scalar, Values
+from .normal import variance_of
+
+
+class StudentT(Noise):
+    arguments = {"df": None, "loc": 0.0, "scale": 1.0}
+    positive = ("df", "scale")
+    suits_kalman_filter = False
+
+    def log_density(self, y: Scalar, df: Scalar, loc: Scalar, scale: Scalar) -> Scalar:
+        spread = df * variance_of(scale)
+        normaliser = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(np.pi * spread)
+        return normaliser - (df + 1) / 2 * jnp.log1p((y - loc) ** 2 / spread)
+
+    def draw(self, rng: np.random.Generator, df: Values, loc: Values, scale: Values) -> Values:
+        return loc + scale * rng.standard_t(df)
+
+    def moments(self, df: Scalar, loc: Scalar, scale: Scalar) -> tuple[Scalar, Scalar]:
+        return loc, jnp.where(df > 2, variance_of(scale) * df / (df - 2), np.inf)
+
+    def centre(self, df: Values, loc: Values, scale: Values) -> Values:
+        return loc
+
+    def information(self, df: Scalar, loc: Scalar, scale: Scalar) -> Float[Array, "3 3"]:
+        trigammas = polygamma(1, df / 2) - polygamma(1, (df + 1) / 2)
+        tails = trigammas / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
+        mixed = -2 / ((df + 1) * (df + 3) * scale)
+        width = (df + 3) * scale**2
+        return jnp.array([[tails, 0, mixed], [0, (df + 1) / width, 0], [mixed, 0, 2 * df / width]])
