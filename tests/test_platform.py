@@ -123,8 +123,7 @@ with jax.enable_x64(True):
                   for key in (jax.random.key(1), jax.random.PRNGKey(1)))
     with jax.set_mesh(jax.make_mesh((2,), ("mine",))):
         meshed = jaxrn.simulate(net, [1.0], "ssa", 8, raw.seed, batch_size=2)
-jax.config.update("jax_enable_x64", True)
-fit = jaxrn.fit(net, data, chains=2, warmup=100, draws=200, starts=2)
+        fit = jaxrn.fit(net, data, chains=2, warmup=100, draws=200, starts=2)
 assert np.array_equal(typed.ys, meshed.ys)
 assert abs(fit.idata["posterior"]["k"].mean() - 0.5) < 0.01
 """

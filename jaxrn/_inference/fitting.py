@@ -22,7 +22,7 @@ from .._formats.tables import read_data
 from .._network.network import Network, checked
 from .._network.structure import Structure
 from .._runtime import cores
-from .._threads import ContextExecutor
+from .._threads import ContextExecutor, workspace
 from . import reporting
 from .groups import as_groups
 from .likelihood import PARTICLES, Likelihood
@@ -136,7 +136,7 @@ def fit(
     for message in early:  # before the wait, so that a fit that was not meant can be stopped
         warn(message)
     rng, names = np.random.default_rng(np.asarray(words)), [p.name for p in net._structure.priors]
-    with ContextExecutor(cores() + 1) as pool:
+    with workspace(), ContextExecutor(cores() + 1) as pool:
         request = Request(
             chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
         )

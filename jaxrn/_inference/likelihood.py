@@ -16,7 +16,7 @@ from .._dynamics.rate_equations import solve_rate_equations
 from .._dynamics.settings import ODE, checked_settings
 from .._dynamics.stepping import Report
 from .._dynamics.tangents import in_forward_mode
-from .._errors import JaxrnError, UnsupportedError, listing, require_choice, require_count, warn
+from .._errors import UnsupportedError, listing, require_choice, require_count, warn
 from .._formats.tables import read_data
 from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
@@ -203,8 +203,6 @@ def log_likelihood(
     chosen.require_support(net, panel.observations)
     for message in chosen.table_warnings(layout):
         warn(message)
-    if likelihood == "particle" and key is None and is_traced(net, panel):
-        raise JaxrnError("Under a JAX transformation, the 'particle' likelihood needs key=.")
     if guessed := [
         name for name in net._structure.parameters if name not in given._structure.parameters
     ]:
@@ -213,7 +211,7 @@ def log_likelihood(
             f"The model has no observe lines, so Normal noise with {values} is assumed. Set these "
             f"with net.extend, or estimate them with fit."
         )
-    words = key_words(key) if likelihood == "particle" else None
+    words = key_words(key, net, panel) if likelihood == "particle" else None
     value, (terms, report, doubt, _) = _evaluate(chosen, net, panel, words)
     if is_traced(value, report, net, panel):
         return value

@@ -102,10 +102,13 @@ def _row_layout(data: Data, conditions: Columns) -> RowLayout:
 
 def _with_ties_sorted(layout: RowLayout, times: Numeric, cells: list[Numeric]) -> RowLayout:
     """Rows of one time in the order of their cells, since a filter's answer can depend on it."""
-    if is_traced(times, cells):
-        return layout
+    if not is_traced(times):
+        is_tie = (np.diff(times[layout], axis=1) == 0) & (layout[:, 1:] >= 0)
+        if not is_tie.any():
+            return layout
+    xp = namespace(times, *cells)
     keys = [*(column[layout] for column in reversed(cells)), times[layout], layout < 0]
-    return np.take_along_axis(layout, np.lexsort(keys, axis=1), axis=1)
+    return xp.take_along_axis(xp.asarray(layout), xp.lexsort(keys, axis=1), axis=1)
 
 
 def _distinct(values: np.ndarray, rows: Int[np.ndarray, " time"]) -> np.ndarray:
@@ -226,27 +229,27 @@ def lay_out(net: Network, data: Data) -> Layout:
         if name not in conditions
     }
     cells = measured | per_row
-    layout = _with_ties_sorted(layout, data.times, [cells[name] for name in sorted(cells)])
-    last = layout[np.arange(len(layout)), np.sum(layout >= 0, axis=1) - 1]
-    rows = np.where(layout >= 0, layout, last[:, None])
+    ordered = _with_ties_sorted(layout, data.times, [cells[name] for name in sorted(cells)])
+    times = data.times[np.maximum.accumulate(layout, axis=1)]
+    xp = namespace(ordered, *cells.values())
+    last = ordered[np.arange(len(layout)), np.sum(layout >= 0, axis=1) - 1]
+    rows = xp.where(layout >= 0, ordered, last[:, None])
 
-    by_row = {name: values[rows] for name, values in per_row.items()}
+    by_row = {name: xp.asarray(values)[rows] for name, values in per_row.items()}
     conditioned = net.replace(conditions)
-    _check_times(data.times[rows], conditioned.t0)
+    _check_times(times, conditioned.t0)
     every_row = net.replace({name: values[:, None] for name, values in conditions.items()} | by_row)
     check_values(every_row._structure, every_row._values)
 
-    table = stack(list(measured.values()), axis=-1)
-    values = namespace(table).where(layout[..., None] >= 0, table[rows], np.nan)
+    table = xp.asarray(stack(list(measured.values()), axis=-1))
+    values = xp.where(layout[..., None] >= 0, table[rows], np.nan)
     _, examples, settings = np.unique(
         np.stack([np.zeros(len(layout)), *conditions.values()], axis=1),
         axis=0,
         return_index=True,
         return_inverse=True,
     )
-    panel = Panel(
-        data.times[rows], values, by_row, conditions, settings.ravel(), examples, observations
-    )
+    panel = Panel(times, values, by_row, conditions, settings.ravel(), examples, observations)
     described = [
         ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
     ]
@@ -254,7 +257,7 @@ def lay_out(net: Network, data: Data) -> Layout:
         net,
         panel,
         list(data.experiments) or described,
-        layout,
+        ordered,
         _doubts_of_split(data, dynamic),
         _doubts_of_join(data, per_row, layout),
     )

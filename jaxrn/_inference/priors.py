@@ -13,7 +13,7 @@ from .._arrays import Numeric, untraced
 from .._errors import JaxrnError, closest
 from .._network.assembly import prior_quantile, require_settable
 from .._network.expression import Expression, Number, names_in
-from .._network.families import PRIORS
+from .._network.families import PRIORS, infinite_fault
 from .._network.network import Network, build
 from .._network.operations import evaluate
 from .._network.statements import Prior, Statement, Value, expressions_of
@@ -58,8 +58,14 @@ def _is_infinite(expression: Expression) -> bool:
     return is_literal and bool(np.isinf(untraced(evaluate, expression, {})))
 
 
-def _require_literal_infinities(prior: Prior, values: Mapping[str, Numeric]) -> None:
-    """Which sides are bounded is settled when a prior compiles, before names have values."""
+def _require_proper(prior: Prior, values: Mapping[str, Numeric]) -> None:
+    if prior.distribution is not None:
+        return
+    family = PRIORS[prior.family]
+    arguments = (evaluate(expression, values) for expression in prior.expressions)
+    if fault := infinite_fault(family, dict(zip(family.arguments, arguments, strict=True))):
+        raise prior.error(f"The {prior.family} prior of {prior.name} is not valid: {fault}.")
+    # Which sides are bounded is settled when a prior compiles, before names have values.
     for expression in prior.expressions:
         if np.any(np.isinf(evaluate(expression, values))) and not _is_infinite(expression):
             raise prior.error(
@@ -88,7 +94,7 @@ def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
         )
     values = net._values
     for prior in net._structure.priors:
-        _require_literal_infinities(prior, values)
+        _require_proper(prior, values)
     return net.replace({prior.name: values[prior.name] for prior in net._structure.priors})
 
 

@@ -99,13 +99,18 @@ def quantile(family: str, probability: Numeric, *arguments: Numeric) -> Numeric:
         return function(scipy.special, probability, *arguments)
 
 
-def _infinite_fault(name: str) -> str:
-    if name == "df":
-        return "its df must be finite. A Student t with infinite df is a Normal"
-    return (
-        f"its {name} is infinite, so it is improper and nothing can be drawn from it. Give a "
-        f"finite {name}, however large"
-    )
+def infinite_fault(family: Family, values: dict[str, Numeric]) -> str | None:
+    """Why a prior with these arguments cannot be fitted, though its model can be simulated."""
+    for name, value in values.items():
+        if not np.any(np.isinf(value)) or family.arguments[name] in (-np.inf, np.inf):
+            continue
+        if name == "df":
+            return "its df must be finite. A Student t with infinite df is a Normal"
+        return (
+            f"its {name} is infinite, so it is improper and nothing can be drawn from it. Give a "
+            f"finite {name}, however large"
+        )
+    return None
 
 
 def argument_fault(family: Family, values: dict[str, Numeric]) -> str | None:
@@ -115,8 +120,6 @@ def argument_fault(family: Family, values: dict[str, Numeric]) -> str | None:
             return f"its {name} is not a number"
         if name in family.positive and np.any(value <= 0):
             return f"its {name} must be positive, but is {np.min(value):g}"
-        if np.any(np.isinf(value)) and family.arguments[name] not in (-np.inf, np.inf):
-            return _infinite_fault(name)
         if name == "probs" and np.any((value < 0) | (value > 1)):
             return "its probs must lie between 0 and 1"
     if np.any(values.get("low", -np.inf) >= values.get("high", np.inf)):

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -46,6 +47,13 @@ def test_a_rows_value_is_checked_where_it_is_needed():
         jaxrn.log_likelihood(net, TABLE | {"sd": [1, -1, 1, 2]}, "lna")
     with pytest.raises(jaxrn.JaxrnError, match="row by row"):
         jaxrn.fit(net.extend("sd ~ HalfNormal(1)"), TABLE)
+
+
+def test_rows_of_one_time_may_come_in_any_order():
+    net = jaxrn.parse("0 -> X @ 3; observe y ~ Poisson(X)")
+    value = lambda y: jaxrn.log_likelihood(net, {"t": [1, 1], "y": y}, "lna")
+    both = jax.vmap(value)(np.array([[0.0, 8.0], [8.0, 0.0]]))
+    assert both[0] == both[1] == pytest.approx(float(value([8, 0])))
 
 
 def test_a_table_with_two_readings_names_the_choice():

@@ -44,7 +44,7 @@ def test_arviz_gets_pointwise_terms(births):
     pointwise = births.idata["log_likelihood"]["y"].values[2, 7]
     assert pointwise[0] == pytest.approx(stats.poisson(k).logpmf(COUNTS[0]), 1e-5)
     assert pointwise.sum() == pytest.approx(
-        jaxrn.log_likelihood(births.net.replace(k=k), births.data, "lna"), 1e-5
+        float(jaxrn.log_likelihood(births.net.replace(k=k), births.data, "lna")), 1e-5
     )
     assert float(arviz().summary(births.idata).loc["k", "ess_bulk"]) == pytest.approx(
         births.summary().loc["k", "ess_bulk"], rel=0.01

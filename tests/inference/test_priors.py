@@ -71,6 +71,7 @@ def test_a_prior_that_cannot_be_sampled_is_refused_with_the_reason(prior, reason
 def test_infinities_in_model_text_are_explained():
     with pytest.raises(jaxrn.JaxrnError, match="improper"):
         jaxrn.parse(f"{DECAY}; k ~ Uniform(0, inf)")
+    assert NET.extend("k ~ Uniform(0, inf)").params["k"] == 0.5  # it can still be simulated
     with pytest.raises(jaxrn.JaxrnError, match="Leave that bound out"):
         jaxrn.fit(NET.extend("top = inf; k ~ TruncatedNormal(0, 1, 0, top)"), DATA)
 
