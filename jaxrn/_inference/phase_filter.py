@@ -222,7 +222,7 @@ def pclna_terms(
         jnp.max(jnp.where(own, panel.times[:, -1], -np.inf), axis=1),
     )
 
-    def series(net: Network, setting: Array, rows: Series) -> tuple[Array, Array, Array]:
+    def series(net: Network, setting: Array, rows: Series) -> tuple[Array, ...]:
         kinetics, lookup = (
             observed_kinetics(net, panel.observations, rows.parameters, SIZE),
             _Lookup(tables, setting),
@@ -230,7 +230,7 @@ def pclna_terms(
 
         def interval(
             belief: _Belief, inputs: tuple[Array, Series]
-        ) -> tuple[_Belief, tuple[Array, Array]]:
+        ) -> tuple[_Belief, tuple[Array, ...]]:
             wait, row = inputs
             belief = _advance(kinetics, lookup, wait / tables.spacing[setting], belief)
             mean, v, terms = assimilate(panel.observations, kinetics, row, belief.mean, belief.v)
@@ -238,10 +238,10 @@ def pclna_terms(
 
         zero = jnp.zeros(())
         first = _Belief(zero, kinetics.start, jnp.zeros(tables.spans.shape[-2:]), zero, zero)
-        last, (terms, means) = jax.lax.scan(
+        last, outputs = jax.lax.scan(
             interval, first, (jnp.diff(rows.times, prepend=net.t0), rows)
         )
-        return terms, means, jnp.sqrt(last.wear / cells)
+        return *outputs, jnp.sqrt(last.wear / cells)
 
     terms, means, bends = over_experiments(
         series, net, panel.conditions, panel.settings, panel.series

@@ -234,7 +234,7 @@ class Fit:
         net, panel, labels, *_ = self._laid_out
         chosen = range(len(labels)) if experiment is None else [self._experiment(experiment)]
         shown = chosen[: max(_MOST_PANELS // len(panel.observations), 1)]
-        starts = np.broadcast_to(panel.conditions.get("t0", net.t0), len(labels))
+        starts = np.broadcast_to(net.replace(panel.conditions).t0, len(labels))
         columns, runs = [], []
         for index in shown:
             ts = np.linspace(starts[index], panel.times[index, -1], _PLOTTED_TIMES)
