@@ -191,6 +191,7 @@ def _cross_legs(
         at = cross(carry[1]._replace(leg=legs.following(i, carry[1].leg, args)))
         y, leg = legs.arrive(i, at.y, at.leg, args)
         is_cut = ~legs.is_last(leg)
+        assert at.cuts is not None
         return is_cut, at._replace(y=y, leg=leg, cuts=at.cuts + is_cut)
 
     return jax.lax.while_loop(

@@ -21,7 +21,7 @@ from .structure import Structure
 # Switch k has "switch time k" for t in its condition. Solvers hold that on one side of the switch
 # through an interval, so that a rate is smooth up to both ends.
 SWITCH_TIME = "switch time"
-_JUMPS = (*COMPARISONS, "floor", "ceil", "round", "sign", "mod")
+JUMPS = (*COMPARISONS, "floor", "ceil", "round", "sign", "mod")
 
 
 class Switches(NamedTuple):
@@ -93,6 +93,6 @@ def switches(structure: Structure) -> Switches:
     laws = [c.law for c in channels] + [
         let.expression for let in lets if let.name in frozen.rate_inputs
     ]
-    jumps = [n for n in walk(*laws) if isinstance(n, Call) and n.operation in _JUMPS]
+    jumps = [n for n in walk(*laws) if isinstance(n, Call) and n.operation in JUMPS]
     others = [n for n in jumps if not frozen.is_constant(n)]
     return Switches(frozen, tuple(gaps), tuple(gaps.values()), tuple(dict.fromkeys(others)))

@@ -181,7 +181,7 @@ class Reader:
         self._scale = jnp.maximum(self._scale, shift)
         climb = line.rise / height
         phase = jnp.where(climb > 0, AT, AFTER)
-        level = jax.lax.stop_gradient((line.offset + line.slope * self.at.clock) / height)
+        level = jax.lax.stop_gradient((line.offset + line.rise * self.at.clock) / height)
         nearest = jnp.round(level)
         is_short = self._reaching(line, nearest * height, phase).side(self.at) * climb < 0
         stair = jnp.where(climb == 0, jnp.floor(level), nearest - is_short)

@@ -120,6 +120,21 @@ def test_the_lna_likelihood_moves_with_a_period_and_with_tied_doses():
     np.testing.assert_allclose(jax.grad(solved)(p), jax.grad(exact)(p), 1e-6)
 
 
+def test_second_derivatives_in_tied_times_under_the_stiff_solver():
+    net = jaxrn.parse("""
+        X -> 0 @ 0.5; T = 3; U = 3
+        when t >= T: X = X + 10
+        when t >= U: X = X + 20
+    """)
+
+    def end(times):
+        moved = net.replace(T=times[0], U=times[1])
+        return jaxrn.simulate(moved, [3.0, 5.0], jaxrn.ODE(solver="stiff")).ys[-1, 0]
+
+    curvature = jax.hessian(end)(np.array([3.0, 3.0]))
+    np.testing.assert_allclose(curvature, np.diag([2.5, 5]) / np.e, 1e-5, 1e-7)
+
+
 def test_a_threshold_that_a_timed_switch_moves():
     net = jaxrn.parse("""
         0 -> X @ 1; Y -> 0 @ 0.5; T = 3
@@ -135,6 +150,8 @@ def test_a_moving_jump_is_warned_of_on_every_call():
             jaxrn.sensitivity(net, [5.0])
     flagged = jaxrn.parse("0 -> X @ 2 * (on > 0); on = 0; when t >= 1: on = 1")
     assert derivative_caveats(flagged._structure) == []
+    stepped = jaxrn.parse("0 -> X @ 1; when floor(X) >= 2: X = 0")
+    assert "floor(X) >= 2" in derivative_caveats(stepped._structure)[0]
 
 
 def written_out(count):
