@@ -172,7 +172,7 @@ class Reader:
         self.breaks.append(zero)
         if operation in ("==", "!="):
             self.breaks.append(zero._replace(phase=AT + AFTER - zero.phase))
-        sign = jnp.where(gap.slope == 0, gap.offset, zero.side(self.at) * gap.slope)
+        sign = jnp.where(gap.slope == 0, gap.offset, zero.side(self.at) * gap.rise)
         return apply(operation, sign, 0.0)
 
     def _stair(self, line: _Line, height: Numeric) -> Numeric:
