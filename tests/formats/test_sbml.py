@@ -136,6 +136,12 @@ def test_both_exports_read_back(tmp_path, name):
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
 
 
+def test_times_stay_put_when_the_start_is_moved_after_a_round_trip(tmp_path):
+    net = jaxrn.parse("0 -> X @ t < 3; when t >= 2: X = 0")
+    back = loaded(tmp_path, net.to_sbml(), "model.xml")
+    assert back.replace(t0=1).to_text() == net.replace(t0=1).to_text()
+
+
 def test_every_function_is_written_and_means_the_same_elsewhere(tmp_path):
     calls = [
         f"{name}({', '.join('ab'[: operation.fewest])})"

@@ -87,8 +87,7 @@ class _Writer:
         names = [*self.structure.settable, *(let.name for let in self.structure.lets)]
         self.taken = set(names)
         self.ids = {n: n if n.isascii() and n.isidentifier() else self._fresh(n) for n in names}
-        is_shifted = START_TIME not in self.structure.leaves or net.t0 != 0
-        self.time = call("+", Name(_CLOCK), Name(START_TIME)) if is_shifted else Name(_CLOCK)
+        self.time = call("+", Name(_CLOCK), Name(START_TIME))  # SBML's clock starts at 0
         self.lists: dict[str, Element] = {}
 
     def _fresh(self, name: str) -> str:
