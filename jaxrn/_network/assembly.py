@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError, closest, suggestion
 from .expression import TIME, Expression, Number, names_in, substitute
-from .families import PRIORS, argument_fault, quantile
+from .families import PRIORS, argument_fault, infinite_fault, quantile
 from .misspellings import warn_of_misspelt_values
 from .operations import CONSTANTS, evaluate
 from .statements import (
@@ -230,6 +230,16 @@ def prior_quantile(prior: Prior, probability: Numeric, values: Mapping[str, Nume
     return quantile(prior.family, probability, *arguments)
 
 
+def _median(prior: Prior, values: Mapping[str, Numeric]) -> Numeric:
+    median = prior_quantile(prior, 0.5, values)
+    if not np.all(np.isfinite(median)):
+        family = PRIORS[prior.family]
+        arguments = (evaluate(expression, values) for expression in prior.expressions)
+        if fault := infinite_fault(family, dict(zip(family.arguments, arguments, strict=True))):
+            raise prior.error(f"The {prior.family} prior of {prior.name} is not valid: {fault}.")
+    return as_float(median, prior.name)
+
+
 def _fill_medians(structure: Structure, numbers: Numbers) -> None:
     derived = {value.name: value for value in structure.derived}
     pending: dict[str, Value | Prior] = {
@@ -240,7 +250,7 @@ def _fill_medians(structure: Structure, numbers: Numbers) -> None:
     for name in _in_order({n: names_in(*s.expressions) for n, s in pending.items()}, pending):
         statement = pending[name]
         if isinstance(statement, Prior):
-            numbers[name] = values[name] = as_float(prior_quantile(statement, 0.5, values), name)
+            numbers[name] = values[name] = _median(statement, values)
         else:
             values[name] = evaluate(statement.expression, values)
     for prior in structure.priors:
