@@ -1,5 +1,6 @@
 """Adds a network's events to a system, whose intervals they cut into legs as the solve goes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -20,7 +21,7 @@ from .._network.events import (
 from .._network.expression import TIME, names_in
 from .._network.kinetics import Kinetics
 from .._network.printing import expression_text
-from .._network.structure import Structure
+from .._network.structure import START_TIME, Structure
 from .._network.timing import AT, BEFORE, Break, Moment
 from .._network.triggers import require_landing, triggers
 from .stepping import Legs, System, select
@@ -73,6 +74,29 @@ def _next_leg(i: Array, leg: Leg, args: Timeline) -> Leg:
     return leg._replace(left=leg.right, right=right, is_last=1.0 - is_cut)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _only_derivative(zero: Callable[..., Array], i: Array, y: Array, args: Timeline) -> Array:
+    """`zero(i, y, args)`, which is compiled only if it is differentiated."""
+    return jnp.zeros_like(y)
+
+
+_only_derivative.defjvp(lambda zero, primals, tangents: jax.jvp(zero, primals, tangents))
+
+
+def _unmoved_at_start(system: System, carrier: Carrier, end: Array, args: Timeline) -> Array:
+    """The vector at `end`, the instant of t0, as if its events' times depended on t0 alone."""
+    kinetics, y = args.kinetics, system.start(args)
+    t = jnp.asarray(kinetics.t0, float)
+    clock = jax.lax.stop_gradient(t)
+    if START_TIME not in triggers(kinetics.written).placing:
+        y, t = carrier.moved(y, t, clock), clock
+    watched, still = first_watched(kinetics, kinetics.start), carrier._replace(drift=None)
+    done = Events.of(kinetics).settle(
+        Moment(clock, BEFORE), watched, Moment(clock, AT), t, y, still
+    )
+    return carrier.moved(done.y, t, end)
+
+
 def with_events(
     system: System,
     structure: Structure,
@@ -84,6 +108,7 @@ def with_events(
     `drift(interval, t, y, args)` is the system's rate of change in time.
     """
     species, count = len(structure.species), len(triggers(structure).watched)
+    may_move = bool(triggers(structure).placing - {START_TIME})
 
     def split(both: Array) -> tuple[Array, Array]:
         return both[: len(both) - count], both[len(both) - count :] > 0.5
@@ -101,18 +126,35 @@ def with_events(
     def field(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
         return jnp.pad(slope(i, s, split(both)[0], leg, args), (0, count))
 
+    def carrier_in(i: Array, args: Timeline) -> Carrier:
+        return Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
+
+    def unseen(i: Array, y: Array, args: Timeline) -> Array:
+        """Zero, with the derivative in the events' times if the output is at t0.
+
+        An event at t0 cannot come earlier, and comes after that output if it is any later.
+        """
+
+        def movement() -> Array:
+            unmoved = _unmoved_at_start(system, carrier_in(i, args), args.end(i), args)
+            gap = y - unmoved
+            is_untouched = jnp.allclose(y, unmoved, atol=0.0)  # by an earlier output at t0
+            return jnp.where(is_untouched, gap - jax.lax.stop_gradient(gap), 0.0)
+
+        return jax.lax.cond(args.end(i) == args.kinetics.t0, movement, lambda: jnp.zeros_like(y))
+
     def visit(i: Array, both: Array, args: Timeline) -> tuple[Array, PyTree]:
         y, watched = split(both)
-        y, output = system.visit(i, y, args)
-        return jnp.append(y, watched), output
+        hidden = _only_derivative(unseen, i, y, args) if may_move else 0.0
+        y, output = system.visit(i, y - hidden, args)
+        return jnp.append(y + hidden, watched), output
 
     def arrive(i: Array, both: Array, leg: Leg, args: Timeline) -> tuple[Array, Leg]:
         y, watched = split(both)
         end = Moment(jax.lax.stop_gradient(leg.right), AT)
         at = select(leg.is_last > 0, end, leg.upcoming.moment)
-        carrier = Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
         events = Events(args.kinetics, leg.table)
-        done = events.settle(leg.settled, watched, at, leg.right, y, carrier)
+        done = events.settle(leg.settled, watched, at, leg.right, y, carrier_in(i, args))
         leg = leg._replace(right=done.t, settled=at, upcoming=done.upcoming)
         return jnp.append(done.y, done.watched), leg
 
@@ -142,14 +184,13 @@ def with_events(
         return jnp.append(done.y - delay * slope(i, s, done.y, leg, args), done.watched)
 
     system_with_legs = system._replace(
-        legs=Legs(_first_leg, _next_leg, arrive, lambda leg: leg.is_last > 0)
+        visit=visit, legs=Legs(_first_leg, _next_leg, arrive, lambda leg: leg.is_last > 0)
     )
     if not count:
         return system_with_legs
     return system_with_legs._replace(
         start=start,
         field=field,
-        visit=visit,
         magnitude=lambda both: jnp.pad(system.magnitude(split(both)[0]), (0, count)),
         crossed=crossed,
         fire=fire,

@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._arrays import is_traced, stack
+from .._dynamics.caveats import derivative_caveats
 from .._dynamics.flow import checked_times, raise_if_failed
 from .._dynamics.settings import ODE, checked_settings
 from .._errors import JaxrnError, listing, require_choice, require_count, warn
@@ -113,6 +114,8 @@ def _planned(
     )
     free = [name for name in structure.parameters if name in structure.leaves]
     names = chosen_names(net, params, [prior.name for prior in structure.priors] or free)
+    for caveat in derivative_caveats(structure):  # compiled code warns only when traced
+        warn(caveat)
     return net, Plan(likelihood, bool(snapshots), names, ode)
 
 

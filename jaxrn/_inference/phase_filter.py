@@ -238,9 +238,7 @@ def pclna_terms(
 
         zero = jnp.zeros(())
         first = _Belief(zero, kinetics.start, jnp.zeros(tables.spans.shape[-2:]), zero, zero)
-        last, outputs = jax.lax.scan(
-            interval, first, (jnp.diff(rows.times, prepend=net.t0), rows)
-        )
+        last, outputs = jax.lax.scan(interval, first, (jnp.diff(rows.times, prepend=net.t0), rows))
         return *outputs, jnp.sqrt(last.wear / cells)
 
     terms, means, bends = over_experiments(

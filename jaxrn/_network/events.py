@@ -52,7 +52,17 @@ class Carrier(NamedTuple):
 class Reading(NamedTuple):
     truths: Bool[Array, " event"]
     times: Float[Array, " event"]  # of each condition's break at this moment; NaN with none
+    threshold_time: Float[Array, ""]  # the same for a break within any watched comparison
     upcoming: Break
+
+
+class _Cascade(NamedTuple):
+    """The events of one instant, part of the way through."""
+
+    t: Float[Array, ""]
+    y: Vector
+    truths: Bool[Array, " event"]
+    causes: Float[Array, " event"]  # the time of whatever last made each condition true
 
 
 class Settled(NamedTuple):
@@ -62,6 +72,10 @@ class Settled(NamedTuple):
     upcoming: Break
 
 
+# The rounds so far, whether the last fired anything, the truths before it, and the causes.
+_Rounds = tuple[Array, Array, Array, Array, Settled]
+
+
 def _threshold_scope(
     kinetics: Kinetics, at: Moment, t: Numeric, x: State
 ) -> tuple[dict[str, Numeric], list[Break]]:
@@ -69,6 +83,14 @@ def _threshold_scope(
     reader = Reader(at, scope, kinetics.written.amounts)
     parts = triggers(kinetics.written).parts
     return scope | {part_name(k): reader.value(p, t) for k, p in enumerate(parts)}, reader.breaks
+
+
+def _time_of(breaks: list[Break], at: Moment) -> Float[Array, ""]:
+    """The time of the first of these breaks that is at the moment, or NaN."""
+    time = jnp.asarray(np.nan)
+    for each in reversed(breaks):
+        time = jnp.where(each.is_at(at), each.time, time)
+    return time
 
 
 def watched_truths(kinetics: Kinetics, at: Moment, t: Numeric, x: State) -> Watched:
@@ -142,10 +164,7 @@ class Events(NamedTuple):
             slots = self._slots(shape, x, watched, member)
             reader = Reader(at, scope | slots, self._amounts(shape))
             truth = jnp.asarray(reader.value(shape.expressions[0], at.clock) != 0)
-            time = jnp.asarray(np.nan)
-            for each in reversed(reader.breaks):
-                time = jnp.where(each.is_at(at), each.time, time)
-            return truth, time, reader.breaks
+            return truth, _time_of(reader.breaks, at), reader.breaks
 
         shapes = triggers(self.kinetics.written).conditions
         truths, times, own = zip(
@@ -153,11 +172,13 @@ class Events(NamedTuple):
             strict=True,
         )
         order = np.argsort(np.concatenate([shape.members for shape in shapes]))
+        threshold_time = _time_of(breaks, at)
         # The start is a break too, since a watched comparison may turn true there.
         breaks += [*(each for group in own for each in group), break_at(self.kinetics.t0, AT)]
         return Reading(
             jnp.concatenate(truths)[order],
             jnp.concatenate(times)[order],
+            threshold_time,
             first_after(at, joined(breaks)),
         )
 
@@ -190,27 +211,37 @@ class Events(NamedTuple):
         return jax.lax.switch(jnp.asarray(shape_of)[event], branches)
 
     def _round(
-        self, carrier: Carrier, firing: Bool[Array, " event"], times: Array, t: Array, y: Vector
-    ) -> tuple[Array, Vector]:
-        """Fire these events in the order written, each at its own time if it has one."""
+        self, carrier: Carrier, at: Moment, firing: Array, times: Array, start: _Cascade
+    ) -> _Cascade:
+        """Fire these events in the order written, each at its own time or that of its cause."""
         structure, species = self.kinetics.written, len(self.kinetics.starts)
         early = (a.value for event in structure.events for a in event.assignments if a.early)
         if carrier.jump is not None and structure.uses_state(*early):
             # The noise in what `before` reads is carried only if the round is one map.
             plain = Carrier(tidy=carrier.tidy)
-            return t, carrier.jump(y, lambda x: self._round(plain, firing, times, t, x)[1])
-        first = y[:species]
 
-        def fire(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
-            waiting, t, y = carry
+            def whole(x: State) -> State:
+                return self._round(plain, at, firing, times, start._replace(y=x)).y
+
+            return start._replace(y=carrier.jump(start.y, whole))
+        first = start.y[:species]
+        is_moving = carrier.drift is not None and triggers(structure).may_tie
+        may_cascade = structure.uses_state(*(event.condition for event in structure.events))
+        times = jnp.where(jnp.isnan(times), start.causes, times)
+
+        def fire(carry: tuple[Array, _Cascade]) -> tuple[Array, _Cascade]:
+            waiting, (t, y, truths, causes) = carry
             event = jnp.argmax(waiting)
-            if carrier.drift is not None and triggers(structure).may_tie:
-                own = jnp.where(jnp.isnan(times[event]), t, times[event])
-                y, t = carrier.moved(y, t, own), own
+            if is_moving:
+                y, t = carrier.moved(y, t, times[event]), times[event]
             y = carrier.acted(y, lambda x: carrier.tidy(self._acted(event, t, first, x)), species)
-            return waiting & (np.arange(len(waiting)) != event), t, y
+            if is_moving and may_cascade:
+                x = jax.lax.stop_gradient(y[:species])
+                now = self.read(at, x, watched_truths(self.kinetics, at, t, x)).truths
+                truths, causes = now, jnp.where(now & ~truths, t, causes)
+            return waiting & (np.arange(len(waiting)) != event), _Cascade(t, y, truths, causes)
 
-        return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), fire, (firing, t, y))[1:]
+        return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), fire, (firing, start))[1]
 
     def settle(
         self,
@@ -228,19 +259,23 @@ class Events(NamedTuple):
         species = len(self.kinetics.starts)
         is_new = (at.clock != last.clock) | (at.phase != last.phase)
 
-        def fire(carry: tuple[Array, Array, Array, Settled]) -> tuple[Array, Array, Array, Settled]:
-            rounds, _, before, (y, t, _, _) = carry
+        def fire(carry: _Rounds) -> _Rounds:
+            rounds, _, before, causes, (y, t, _, _) = carry
             watched = watched_truths(self.kinetics, at, t, y[:species])
             now = self.read(at, y[:species], watched)
             firing = now.truths & ~before
-            t, y = self._round(carrier, firing, jnp.where(is_new, now.times, np.nan), t, y)
-            return rounds + 1, jnp.any(firing), now.truths, Settled(y, t, watched, now.upcoming)
+            is_moved = is_new & (rounds == 0) & ~jnp.isnan(now.threshold_time)
+            start = _Cascade(t, y, now.truths, jnp.where(is_moved, now.threshold_time, causes))
+            done = self._round(carrier, at, firing, jnp.where(is_new, now.times, np.nan), start)
+            settled = Settled(done.y, done.t, watched, now.upcoming)
+            return rounds + 1, jnp.any(firing), now.truths, done.causes, settled
 
         before = self.read(last, y[:species], watched).truths
         unsettled = Settled(y, jnp.asarray(t, float), watched, break_at(np.inf, AT))
-        _, is_endless, _, settled = jax.lax.while_loop(
+        causes = jnp.full(len(before), unsettled.t)
+        _, is_endless, _, _, settled = jax.lax.while_loop(
             lambda carry: carry[1] & (carry[0] < _LONGEST_CASCADE),
             fire,
-            (jnp.zeros((), int), jnp.asarray(True), before, unsettled),
+            (jnp.zeros((), int), jnp.asarray(True), before, causes, unsettled),
         )
         return settled._replace(y=jnp.where(is_endless, np.nan, settled.y))

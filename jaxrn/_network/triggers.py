@@ -43,6 +43,7 @@ class Triggers(NamedTuple):
     table: tuple[Leaf, ...]  # the parameters, and then the numbers, that fill slots
     places: dict[Leaf, int]  # in the state, the watched truths and the table, end to end
     may_tie: bool  # whether two breaks of one instant might move apart
+    placing: frozenset[str]  # the names, besides t, that the times of breaks depend on
 
 
 def watched_name(k: int) -> str:
@@ -150,6 +151,7 @@ def triggers(structure: Structure) -> Triggers:
         tuple(table),
         {leaf: place for place, leaf in enumerate((*varying, *table))},
         _may_tie([*timed, *parts]),
+        frozenset(names_in(*_breaking(*timed, *parts))) - {TIME},
     )
 
 

@@ -100,6 +100,31 @@ def test_doses_at_an_output_the_start_the_end_or_one_another(times):
         np.testing.assert_allclose(result[name][:, 0], expected, 1e-6, 1e-9)
 
 
+def test_an_output_at_the_start_does_not_move_with_an_event_there():
+    net = jaxrn.parse("G -> C @ 1; G = 1; T = 0; when t >= T: G = G + 10")
+
+    def product(T, t0, ts):
+        return jaxrn.simulate(net.replace(T=T, t0=t0), ts)["C"]
+
+    by_event, by_start, by_output = jax.jacfwd(product, (0, 1, 2))(0.0, 0.0, np.array([0, 0, 1.0]))
+    np.testing.assert_allclose(by_event, [0, 0, -10 / np.e], 1e-6, 1e-12)
+    np.testing.assert_allclose(by_start, [-1, -1, -1 / np.e], 1e-6)
+    np.testing.assert_allclose(by_output, np.diag([11, 11, 11 / np.e]), 1e-6, 1e-7)
+
+
+def test_an_event_that_is_set_off_moves_with_its_cause():
+    net = jaxrn.parse("""
+        B -> C @ 1; D -> E @ 1; A -> 0 @ 0; T = 1; U = 1; V = 1
+        when t >= T: A = 2
+        when t >= U: A = A
+        when A > 1: B = 10
+        when A > where(t < V, 100, -1): D = 5
+    """)
+    result = jaxrn.sensitivity(net, [2.0], params=list("TUV"))
+    slopes = [[result[name][0, net.species.index(s)] for name in "TUV"] for s in "CE"]
+    np.testing.assert_allclose(slopes, np.array([[-10, 0, 0], [0, 0, -5]]) / np.e, 1e-6, 1e-7)
+
+
 def test_the_lna_likelihood_moves_with_a_period_and_with_tied_doses():
     net = jaxrn.parse("""
         X -> 0 @ 0.5; due = 2; period = 2; T = 4; observe y ~ Normal(X, 1)
@@ -148,6 +173,8 @@ def test_a_moving_jump_is_warned_of_on_every_call():
     for _ in range(2):
         with pytest.warns(jaxrn.JaxrnWarning, match="t < 9.*misses the movement"):
             jaxrn.sensitivity(net, [5.0])
+        with pytest.warns(jaxrn.JaxrnWarning, match="t < 9.*misses the movement"):
+            jaxrn.fisher_information(net.extend("observe y ~ Normal(X, 1)"), [5.0], "ode")
     flagged = jaxrn.parse("0 -> X @ 2 * (on > 0); on = 0; when t >= 1: on = 1")
     assert derivative_caveats(flagged._structure) == []
     stepped = jaxrn.parse("0 -> X @ 1; when floor(X) >= 2: X = 0")
