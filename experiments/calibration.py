@@ -8,7 +8,7 @@ import numpy as np
 from common import measurements, options, show, timed
 
 import jaxrn
-from jaxrn._inference.priors import draw_priors
+from jaxrn._fitting.priors import draw_priors
 
 STUDIES = {
     "Lotka-Volterra": (

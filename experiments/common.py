@@ -98,7 +98,7 @@ def measurements(net, ts, key):
     import numpy as np
 
     import jaxrn
-    from jaxrn._inference.predictive import measured
+    from jaxrn._fitting.predictive import measured
 
     run = measured(jaxrn.simulate(net, ts, "ssa", key=key), np.random.default_rng(key))
     return {"time": ts, **run.observed}

@@ -10,7 +10,7 @@ from common import HERE, OUTPUT, options, process, show
 
 import jaxrn
 from jaxrn._cli.fit import demo_data
-from jaxrn._inference.reporting import summarise
+from jaxrn._fitting.reporting import summarise
 
 # posteriordb's reference posterior for lotka_volterra: mean and sd.
 REFERENCE = {

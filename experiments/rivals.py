@@ -10,9 +10,9 @@ import timeit
 
 import numpy as np
 
-from jaxrn._network.counts import JumpProcess
-from jaxrn._network.expression import Name, Number, call, substitute
-from jaxrn._network.operations import evaluate
+from jaxrn._kinetics.counts import JumpProcess
+from jaxrn._language.expression import Name, Number, call, substitute
+from jaxrn._language.operations import evaluate
 from jaxrn._network.printing import expression_text
 
 CORES = os.cpu_count()

@@ -7,19 +7,18 @@ from ._analysis.polar import expected_rate, polar
 from ._analysis.portraits import phase_portrait
 from ._analysis.spectrum import spectrum
 from ._analysis.stationary import stationary
-from ._dynamics.lna import moments
-from ._dynamics.master_equation import master_equation
-from ._dynamics.settings import ODE
+from ._equations.lna import moments
+from ._equations.master_equation import master_equation
 from ._errors import JaxrnError, JaxrnWarning, UnsupportedError
+from ._fitting.fitting import fit
+from ._fitting.predictive import prior_predictive
 from ._formats.model_files import load
 from ._formats.tables import read_data
-from ._inference.fitting import fit
-from ._inference.information import best_times, fisher_information
-from ._inference.likelihood import log_likelihood
-from ._inference.predictive import prior_predictive
-from ._inference.sensitivity import sensitivity
+from ._likelihoods.log_likelihood import log_likelihood
 from ._network.network import Network, parse
 from ._network.objects import Reaction
+from ._sensitivity.information import best_times, fisher_information
+from ._sensitivity.sensitivity import sensitivity
 from ._simulation.comparison import compare
 from ._simulation.cost import predict_cost
 from ._simulation.langevin import CLE
@@ -28,6 +27,7 @@ from ._simulation.pclna.method import PCLNA
 from ._simulation.simulate import simulate
 from ._simulation.ssa import SSA
 from ._simulation.tau_leap import TauLeap
+from ._solve.settings import ODE
 from ._storage.saved_fits import load_fit
 from ._storage.saved_runs import load_run
 

@@ -22,12 +22,12 @@ from ._analysis.equilibria import (
 from ._analysis.roots import attached
 from ._arrays import as_float, namespace
 from ._errors import JaxrnError, require_choice
-from ._network.expression import ONE, Expression, Number, call
-from ._network.kinetics import Kinetics
+from ._kinetics.kinetics import Kinetics
+from ._language.expression import ONE, Expression, Number, call
+from ._language.statements import Channel, Statement, Value
+from ._language.syntax import parse_statements
 from ._network.network import Network, build, checked, parse
 from ._network.objects import checked_name
-from ._network.statements import Channel, Statement, Value
-from ._network.syntax import parse_statements
 from ._simulation.run import Run
 from ._simulation.simulate import simulate
 

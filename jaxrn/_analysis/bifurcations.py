@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from .._arrays import as_float
 from .._errors import JaxrnError, warn
+from .._kinetics.kinetics import Kinetics
 from .._network.assembly import require_settable
-from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .continuation import Point, Tracer
 from .equilibria import find_equilibria, is_stable, known_kinetics, signs

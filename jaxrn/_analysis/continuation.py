@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._network.kinetics import Kinetics
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network
 from .equilibria import eigenvalues_of, signs
 from .roots import reduced_jacobian, residual

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._arrays import is_traced, stack, untraced
-from .._dynamics.flow import solve
-from .._dynamics.rate_equations import RATE_EQUATIONS
-from .._dynamics.settings import ODE
+from .._equations.rate_equations import RATE_EQUATIONS
 from .._errors import JaxrnError
-from .._network.kinetics import Kinetics
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
+from .._solve.flow import solve
+from .._solve.settings import ODE
 from .equilibria import eigenvalues_of, find_equilibria, known_kinetics, signs
 from .quantities import quantity
 from .roots import reduced, require_autonomous

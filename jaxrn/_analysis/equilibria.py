@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._arrays import Numeric, as_float, concrete, is_traced, namespace, stack
 from .._errors import JaxrnError, listing, suggestion, warn
-from .._network.kinetics import Kinetics
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
 from .quantities import quantity
 from .roots import Roots, attached, reduced, require_autonomous, scattered, settle

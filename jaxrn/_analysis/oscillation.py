@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import concrete, is_traced
-from .._dynamics.polar import Frame, polar_field, solve_polar
-from .._dynamics.settings import ODE
+from .._equations.polar import Frame, polar_field, solve_polar
 from .._errors import JaxrnError
-from .._network.counts import JumpProcess
-from .._network.kinetics import Kinetics
+from .._kinetics.counts import JumpProcess
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
+from .._solve.settings import ODE
 from .polar import frame_about
 
 _SETTLING, _SHOOTING = (ODE(rtol, solver="explicit", max_steps=20_000) for rtol in (1e-5, 1e-8))

@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import is_traced
-from .._dynamics.flow import checked_times, raise_if_failed
-from .._dynamics.polar import Frame, jump_rates, solve_polar
-from .._dynamics.settings import ODE, checked_settings
-from .._dynamics.stepping import Report
+from .._equations.polar import Frame, jump_rates, solve_polar
 from .._errors import JaxrnError, suggestion, warn
+from .._kinetics.counts import JumpProcess
+from .._kinetics.kinetics import Kinetics
+from .._language.expression import names_in
+from .._language.operations import evaluate
+from .._language.syntax import parse_expression
 from .._network.conservation import reduction
-from .._network.counts import JumpProcess
-from .._network.expression import names_in
-from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
-from .._network.operations import evaluate
-from .._network.syntax import parse_expression
 from .._network.validation import require_no_events
+from .._solve.flow import checked_times, raise_if_failed
+from .._solve.settings import ODE, checked_settings
+from .._solve.stepping import Report
 from .equilibria import as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
 from .roots import reduced_jacobian, require_autonomous

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._arrays import stack
 from .._errors import JaxrnError, require_choice
-from .._network.kinetics import Kinetics
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
 from .cycles import path_from, time_scale
 from .equilibria import find_equilibria

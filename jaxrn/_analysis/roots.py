@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import map_batch, matmul
-from .._dynamics.rosenbrock import inverse
 from .._errors import UnsupportedError
+from .._kinetics.kinetics import Kinetics
 from .._network.conservation import Reduction, reduction_at
-from .._network.kinetics import Kinetics
 from .._network.network import Network
 from .._network.validation import require_no_events
+from .._solve.rosenbrock import inverse
 
 _ITERATIONS = 150
 _SECANT_STEP = 1e-3

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import is_traced
-from .._dynamics.lna import has_negative_rate
+from .._equations.lna import has_negative_rate
 from .._errors import JaxrnError
+from .._kinetics.kinetics import Kinetics
 from .._network.conservation import reduction
-from .._network.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.validation import require_noise
 from .._status import ADVICE, Status

@@ -15,9 +15,9 @@ from .._analysis.portraits import phase_portrait
 from .._analysis.roots import attached
 from .._analysis.stationary import stationary
 from .._errors import JaxrnError
-from .._network.kinetics import Kinetics
+from .._kinetics.kinetics import Kinetics
+from .._language.statements import JUMP
 from .._network.network import Network
-from .._network.statements import JUMP
 from .model import chosen_model
 
 _FEW_INDIVIDUALS, _CHEAP_EVENTS = 10, 1e4

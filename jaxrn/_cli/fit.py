@@ -40,7 +40,7 @@ def run_fit(
     }:
         warn(f"{name} has a prior, so it is still fitted: --set only suggests where to start.")
 
-    from .._inference.fitting import fit
+    from .._fitting.fitting import fit
     from .._plots.style import save_figure
 
     result = fit(net, table, key=seed or 0, **options)

@@ -8,10 +8,10 @@ import numpy as np
 from .. import models
 from .._errors import JaxrnError, suggestion
 from .._formats.model_files import load, read_statements
+from .._language.statements import Value
+from .._language.syntax import parse_statements
 from .._network.assembly import require_settable
 from .._network.network import Network, build
-from .._network.statements import Value
-from .._network.syntax import parse_statements
 
 
 def chosen_model(

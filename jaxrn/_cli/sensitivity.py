@@ -8,7 +8,7 @@ import click
 from .._arrays import key_words, seed_of
 from .._formats.files import require_writable
 from .._formats.spreadsheets import write_table
-from .._inference.sensitivity import sensitivity
+from .._sensitivity.sensitivity import sensitivity
 from .model import chosen_model, times_until
 
 

@@ -4,9 +4,9 @@ import re
 import warnings
 
 from .._errors import JaxrnWarning, UnsupportedError
+from .._language.statements import Statement
+from .._language.syntax import parse_statements
 from .._network.network import Network, build
-from .._network.statements import Statement
-from .._network.syntax import parse_statements
 from .files import PathLike, as_path, decode, read_bytes, replacing
 from .sbml.documents import antimony_as_sbml
 from .sbml.reading import read_sbml

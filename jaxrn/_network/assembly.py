@@ -9,11 +9,10 @@ import numpy as np
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError, closest, suggestion
-from .expression import TIME, Expression, Number, names_in, substitute
-from .families import PRIORS, argument_fault, infinite_fault, quantile
-from .misspellings import warn_of_misspelt_values
-from .operations import CONSTANTS, evaluate
-from .statements import (
+from .._language.expression import TIME, Expression, Number, names_in, substitute
+from .._language.families import PRIORS, argument_fault, infinite_fault, quantile
+from .._language.operations import CONSTANTS, evaluate
+from .._language.statements import (
     RULE,
     Channel,
     Event,
@@ -23,6 +22,7 @@ from .statements import (
     Statement,
     Value,
 )
+from .misspellings import warn_of_misspelt_values
 from .structure import SIZE, START_TIME, Structure
 
 MAX_STATEMENTS = 50_000

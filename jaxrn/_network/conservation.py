@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 
 from .._arrays import Numeric, is_traced, namespace, stack
 from .._errors import JaxrnError
-from .expression import Expression, Number
-from .operations import evaluate
+from .._language.expression import Expression, Number
+from .._language.operations import evaluate
+from .._language.statements import RULE
 from .printing import rate_expression
-from .statements import RULE
 from .structure import Structure
 from .terms import Expander, Product, Sum, exact, times, total
 

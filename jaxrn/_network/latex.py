@@ -2,7 +2,7 @@
 
 import re
 
-from .expression import ONE, Call, Expression, Name, Number, call
+from .._language.expression import ONE, Call, Expression, Name, Number, call
 from .printing import ATOM, binding, needs_brackets, operation_name, rate_expression
 from .structure import Structure
 

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from .._errors import closest, warn
-from .expression import names_in
-from .statements import Value, expressions_of
+from .._language.expression import names_in
+from .._language.statements import Value, expressions_of
 from .structure import Structure
 
 _MOST_WARNINGS, _MOST_CANDIDATES = 20, 2000

@@ -12,17 +12,17 @@ from jaxtyping import Float
 
 from .._arrays import Numeric, as_float, stack
 from .._errors import JaxrnError, UnknownNameError, UnsupportedError, listing, suggestion
+from .._language.expression import ZERO, Call, walk
+from .._language.operations import evaluate
+from .._language.statements import Let, Statement, Value, expressions_of
+from .._language.syntax import parse_statements
 from .._runtime import require_float64
 from .assembly import EMPTY, assemble, require_settable
 from .conservation import reduction_at
-from .expression import ZERO, Call, walk
 from .latex import equations_latex
 from .objects import Formula, Reaction, as_expression, checked_name
-from .operations import evaluate
 from .printing import model_text
-from .statements import Let, Statement, Value, expressions_of
 from .structure import SIZE, START_TIME, Structure
-from .syntax import parse_statements
 from .validation import check_values
 
 if TYPE_CHECKING:

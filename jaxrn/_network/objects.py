@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 from .._errors import JaxrnError
-from .expression import ONE, Call, Expression, Name, Number
-from .grammar import NAME
-from .syntax import channel, parse_expression
+from .._language.expression import ONE, Call, Expression, Name, Number
+from .._language.grammar import NAME
+from .._language.syntax import channel, parse_expression
 
 Formula: TypeAlias = float | str | Callable[..., Any]
 Side: TypeAlias = str | Sequence[str] | Mapping[str, float | str] | None

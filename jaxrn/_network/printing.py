@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from .._arrays import Numeric, is_traced
-from .expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
-from .families import NOISES, PRIORS, Family
-from .grammar import NAME
-from .statements import EXACT, NET, RULE, Channel, Event, Observation, Prior
+from .._language.expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
+from .._language.families import NOISES, PRIORS, Family
+from .._language.grammar import NAME
+from .._language.statements import EXACT, NET, RULE, Channel, Event, Observation, Prior
 from .structure import SIZE, START_TIME, Structure
 
 _BINDING = {

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import Numeric
-from .expression import TIME, ZERO, Expression, Number, call, names_in
-from .operations import evaluate, is_amount
-from .statements import (
+from .._language.expression import TIME, ZERO, Expression, Number, call, names_in
+from .._language.operations import evaluate, is_amount
+from .._language.statements import (
     RULE,
     Channel,
     Event,

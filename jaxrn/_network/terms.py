@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .expression import Call, Expression, Name, Number
+from .._language.expression import Call, Expression, Name, Number
 from .structure import Structure
 
 Product: TypeAlias = frozenset[tuple[int, int]]  # each factor's number, and its power

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, UnsupportedError
-from .expression import Call, Expression, Name, walk
-from .families import NOISES, argument_fault
-from .operations import evaluate
+from .._language.expression import Call, Expression, Name, walk
+from .._language.families import NOISES, argument_fault
+from .._language.operations import evaluate
+from .._language.statements import EXACT, JUMP, NET, RULE
 from .printing import channel_text, event_text, observation_text
-from .statements import EXACT, JUMP, NET, RULE
 from .structure import SIZE, START_TIME, Structure
 
 # A start such as 0.3 - 0.1 - 0.2 is below zero only by rounding.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import JaxrnError, species_index
-from .._inference.sensitivity import Sensitivity
+from .._sensitivity.sensitivity import Sensitivity
 from .style import colour, line_style, one_axes, plain
 
 _MOST_BARS, _MOST_LINES = 20, 7

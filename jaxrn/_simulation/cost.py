@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import key_words
-from .._dynamics.event_count import expected_events
-from .._dynamics.flow import checked_times, raise_if_failed
+from .._equations.event_count import expected_events
 from .._errors import require_count
-from .._network.counts import JumpProcess
+from .._kinetics.counts import JumpProcess
 from .._network.network import Network, checked
+from .._solve.flow import checked_times, raise_if_failed
 from .._threads import Devices, workspace
 from . import ensemble
 from .kernel import Job

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Numeric
-from .._network.expression import ONE, ZERO, Expression, Name, Number, call, substitute
+from .._language.expression import ONE, ZERO, Expression, Name, Number, call, substitute
+from .._language.statements import Channel, Let
 from .._network.network import Network
-from .._network.statements import Channel, Let
 from .._network.structure import SIZE, START_TIME, Structure
 from .hosts import locally
 from .simulate import simulate

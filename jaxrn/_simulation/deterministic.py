@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from jaxtyping import Array
 
 from .._arrays import map_batch
-from .._dynamics.rate_equations import solve_rate_equations
-from .._dynamics.settings import ODE
-from .._dynamics.stepping import Report
-from .._network.kinetics import Kinetics
+from .._equations.rate_equations import solve_rate_equations
+from .._kinetics.kinetics import Kinetics
 from .._network.network import per_path_names
+from .._solve.settings import ODE
+from .._solve.stepping import Report
 from .kernel import Job, Kernel, Paths, over_lanes
 
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric
 from .._errors import UnsupportedError
-from .._network.counts import MAX_COUNT, JumpProcess, Watch
-from .._network.events import may_change
+from .._kinetics.counts import MAX_COUNT, JumpProcess, Watch
+from .._kinetics.events import may_change
+from .._kinetics.timing import SAME_INSTANT
 from .._network.network import Network
 from .._network.printing import channel_text
 from .._network.structure import Structure
-from .._network.timing import SAME_INSTANT
 from .._status import Status
 from .kernel import Job, Paths, ResumableKernel, over_lanes
 from .randomness import Stream, streams

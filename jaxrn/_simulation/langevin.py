@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import matmul
-from .._dynamics.lna import feasible, has_negative_rate
-from .._dynamics.rate_equations import solve_rate_equations
-from .._dynamics.settings import ODE
-from .._dynamics.stops import Stops
-from .._dynamics.tangents import in_forward_mode
+from .._equations.lna import feasible, has_negative_rate
+from .._equations.rate_equations import solve_rate_equations
 from .._errors import require_positive
-from .._network.forcing import forcings, variation
-from .._network.kinetics import Kinetics
+from .._kinetics.forcing import forcings, variation
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network
 from .._network.validation import require_no_events, require_noise
+from .._solve.settings import ODE
+from .._solve.stops import Stops
+from .._solve.tangents import in_forward_mode
 from .._status import Status
 from .kernel import Job, Kernel, Paths, over_lanes
 from .randomness import Stream, streams

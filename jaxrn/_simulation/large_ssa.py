@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import map_batch, namespace, rows, stack
-from .._network.counts import JumpProcess
+from .._kinetics.counts import JumpProcess
 from .._network.structure import Structure
 from .jumps import Lane, Step
 from .kernel import Job, lanes_of

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import map_batch, matmul
-from .._dynamics.flow import failed_where, nan_beyond
-from .._dynamics.lna import MomentEquations
-from .._dynamics.settings import ODE, checked_settings
-from .._dynamics.stepping import Report
-from .._dynamics.transitions import Transition, square_root, transitions
-from .._network.kinetics import Kinetics
+from .._equations.lna import MomentEquations
+from .._equations.transitions import Transition, square_root, transitions
+from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, per_path_names
+from .._solve.flow import failed_where, nan_beyond
+from .._solve.settings import ODE, checked_settings
+from .._solve.stepping import Report
 from .._status import Status
 from .kernel import Job, Kernel, Paths, over_lanes
 from .randomness import Stream, streams

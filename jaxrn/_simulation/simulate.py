@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from .._arrays import Seed, is_traced, key_words, seed_of, under_transformation
-from .._dynamics.flow import checked_times
-from .._dynamics.rate_equations import warn_if_negative
-from .._dynamics.settings import ODE
+from .._equations.rate_equations import warn_if_negative
 from .._errors import JaxrnError, require_choice, require_count
 from .._network.network import Network, checked, per_path_names
 from .._progress import progress_bar
+from .._solve.flow import checked_times
+from .._solve.settings import ODE
 from .._threads import workspace
 from . import ensemble, hosts
 from .deterministic import Deterministic

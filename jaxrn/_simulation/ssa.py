@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numeric
-from .._dynamics.event_count import expected_events
-from .._dynamics.stepping import select
+from .._equations.event_count import expected_events
 from .._errors import require_positive
-from .._network.counts import JumpProcess
+from .._kinetics.counts import JumpProcess
 from .._network.network import Network
+from .._solve.stepping import select
 from .._status import Status
 from .jumps import JumpKernel, Lane, Memory, Step
 from .kernel import Job

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import matmul, stack
-from .._dynamics.stepping import select
 from .._errors import require_positive
-from .._network.counts import JumpProcess
+from .._kinetics.counts import JumpProcess
 from .._network.structure import Structure
+from .._solve.stepping import select
 from .jumps import JumpKernel, Lane, Step
 from .randomness import exponential, poisson, uniform
 

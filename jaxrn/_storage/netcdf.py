@@ -8,8 +8,8 @@ import xarray as xr
 from .. import __version__
 from .._errors import JaxrnError, JaxrnWarning, UnsupportedError, warn
 from .._formats.files import PathLike, as_path, replacing
+from .._language.syntax import parse_statements
 from .._network.network import Network, build
-from .._network.syntax import parse_statements
 
 FORMAT_VERSION = 1
 

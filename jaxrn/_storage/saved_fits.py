@@ -5,12 +5,12 @@ import json
 import numpy as np
 import xarray as xr
 
-from .._dynamics.settings import ODE
 from .._errors import JaxrnError
+from .._fitting.result import Fit
 from .._formats.files import PathLike
 from .._formats.tables import Data
-from .._inference.result import Fit
 from .._network.network import Network
+from .._solve.settings import ODE
 from .netcdf import model_attribute, model_from, read_groups, write_groups
 
 _TABLE = "constant_data"

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrn
-from jaxrn._dynamics.caveats import derivative_caveats
+from jaxrn._solve.caveats import derivative_caveats
 
 COUNTED = """
     A + B + C + D + E + F + G + H -> 0 @ 0; size = 10

@@ -6,8 +6,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxrn
-from jaxrn._dynamics.rosenbrock import Rosenbrock
-from jaxrn._network.kinetics import Kinetics
+from jaxrn._kinetics.kinetics import Kinetics
+from jaxrn._solve.rosenbrock import Rosenbrock
 
 ROBERTSON = "A -> B @ k; 2 B -> B + C @ 3e7; B + C -> A + C @ 1e4; A = 1; k = 0.04"
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxrn
 from jaxrn._formats.sbml.documents import antimony_as_sbml
-from jaxrn._network.operations import FUNCTIONS
+from jaxrn._language.operations import FUNCTIONS
 
 ENZYME = """
 function hill(x, K) x^2 / (K^2 + x^2) end

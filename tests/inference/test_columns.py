@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrn
-from jaxrn._inference.reporting import arviz
+from jaxrn._fitting.reporting import arviz
 
 BIRTHS = "0 -> X @ k; k = 10; sd = 1; observe y ~ Normal(X, sd)"
 TIMES = np.arange(1.0, 5.0)

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxrn._inference.curvature import laplace_factor
+from jaxrn._fitting.curvature import laplace_factor
 
 COV = np.array([[4e-4, 1.5e-3, 0], [1.5e-3, 1e-2, -0.01], [0, -0.01, 0.25]])
 

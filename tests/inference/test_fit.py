@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxrn
-from jaxrn._inference.reporting import arviz
+from jaxrn._fitting.reporting import arviz
 
 TIMES = np.arange(1.0, 7.0)
 COUNTS = np.array([4.0, 9.0, 16.0, 19.0, 27.0, 31.0])

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxrn
-from jaxrn._inference.reporting import arviz
+from jaxrn._fitting.reporting import arviz
 
 TIMES = np.arange(1.0, 13.0)
 COUNTS = np.cumsum(np.random.default_rng(3).poisson(40, 12)).astype(float)

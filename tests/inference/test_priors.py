@@ -8,7 +8,7 @@ from numpyro.distributions import constraints, transforms
 from scipy import stats
 
 import jaxrn
-from jaxrn._inference.priors import constrain, draw_priors, unconstrain, with_priors
+from jaxrn._fitting.priors import constrain, draw_priors, unconstrain, with_priors
 
 DECAY = "X -> 0 @ k; X = 100; observe y ~ Normal(X, 2)"
 NET = jaxrn.parse(f"{DECAY}; k = 0.5")

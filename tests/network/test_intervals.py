@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import jaxrn
-from jaxrn._network.intervals import bounds
-from jaxrn._network.operations import evaluate
-from jaxrn._network.syntax import parse_expression
+from jaxrn._kinetics.intervals import bounds
+from jaxrn._language.operations import evaluate
+from jaxrn._language.syntax import parse_expression
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_later_statements_override():
     ],
 )  # fmt: skip
 def test_priors_match_scipy(prior, oracle):
-    from jaxrn._inference.priors import _distribution
+    from jaxrn._fitting.priors import _distribution
     from jaxrn._network.assembly import prior_quantile
 
     net = jaxrn.parse(f"A -> 0 @ k^2; k ~ {prior}")

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrn
-from jaxrn._network.expression import COMPARISONS, Name, Number, call
+from jaxrn._language.expression import COMPARISONS, Name, Number, call
+from jaxrn._language.syntax import parse_expression
 from jaxrn._network.printing import expression_text
-from jaxrn._network.syntax import parse_expression
 
 
 def value_of(text):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._network.expression import ONE, ZERO, Expression, Name, Number, call
+from ..._language.expression import ONE, ZERO, Expression, Name, Number, call
 
 PREFIX = "jaxrn_"  # begins the id of each definition
 _X, _Y = Name("x"), Name("y")

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..._network.expression import Call, Expression, Name, Number, call, names_in
-from ..._network.statements import NET, Channel
+from ..._language.expression import Call, Expression, Name, Number, call, names_in
+from ..._language.statements import NET, Channel
 
 _Parts = tuple[Expression | None, Expression | None]  # what is added, and what is taken away
 _NEVER_NEGATIVE = (

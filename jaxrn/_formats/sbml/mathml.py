@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import JaxrnError, UnsupportedError
-from ..._network.expression import ONE, ZERO, Expression, Name, Number, call, is_larger, substitute
+from ..._language.expression import ONE, ZERO, Expression, Name, Number, call, is_larger, substitute
 from .definitions import DEFINITIONS, PREFIX
 from .documents import library
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import JaxrnError, UnsupportedError, warn
-from ..._network.expression import (
+from ..._language.expression import (
     ONE,
     TIME,
     ZERO,
@@ -21,9 +21,7 @@ from ..._network.expression import (
     names_in,
     rewrite,
 )
-from ..._network.network import Network, build
-from ..._network.printing import rate_expression
-from ..._network.statements import (
+from ..._language.statements import (
     NET,
     Assignment,
     Channel,
@@ -34,8 +32,10 @@ from ..._network.statements import (
     expressions_of,
     rule,
 )
+from ..._language.syntax import MAX_DEPTH, channel, parse_statements
+from ..._network.network import Network, build
+from ..._network.printing import rate_expression
 from ..._network.structure import START_TIME
-from ..._network.syntax import MAX_DEPTH, channel, parse_statements
 from .directions import Signs, directions
 from .documents import sbml_document
 from .mathml import bounded

@@ -5,7 +5,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..._errors import JaxrnError, listing, warn
-from ..._network.expression import TIME, Call, Expression, Name, call, rewrite
+from ..._language.expression import TIME, Call, Expression, Name, call, rewrite
 from ..._network.objects import checked_name
 from ..._network.structure import IMPORTED, SIZE, START_TIME
 from .documents import NAMESPACE

@@ -9,13 +9,13 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from ..._errors import UnsupportedError
-from ..._network.events import Events
-from ..._network.expression import TIME, Call, Expression, Name, Number, call, substitute, walk
-from ..._network.kinetics import Kinetics
+from ..._kinetics.events import Events
+from ..._kinetics.kinetics import Kinetics
+from ..._language.expression import TIME, Call, Expression, Name, Number, call, substitute, walk
+from ..._language.operations import evaluate
+from ..._language.statements import NET, RULE, Channel, Event
 from ..._network.network import Network
-from ..._network.operations import evaluate
 from ..._network.printing import inference_lines, operation_name, rate_expression
-from ..._network.statements import NET, RULE, Channel, Event
 from ..._network.structure import START_TIME
 from .definitions import DEFINITIONS, PREFIX
 from .documents import NAMESPACE

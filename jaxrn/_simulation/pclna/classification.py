@@ -11,8 +11,8 @@ from ..._analysis.equilibria import eigenvalues_of, find_equilibria, is_stable, 
 from ..._analysis.roots import attached
 from ..._arrays import stack
 from ..._errors import JaxrnError, UnsupportedError
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
 from ..._network.network import Network
 
 _NO_ATTRACTOR = (

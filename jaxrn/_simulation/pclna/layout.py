@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._analysis.roots import reduced_jacobian
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
 from ..randomness import Stream, streams
 from .locators import grow_tree
 from .step import advance

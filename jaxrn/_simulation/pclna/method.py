@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from ..._analysis.roots import require_autonomous
 from ..._arrays import as_float, concrete, is_traced, untraced
-from ..._dynamics.tangents import in_forward_mode
 from ..._errors import JaxrnError, UnsupportedError, listing, require_positive, warn
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
 from ..._network.network import Network, checked, per_path_names
 from ..._network.structure import SIZE, START_TIME
 from ..._network.validation import require_noise
+from ..._solve.tangents import in_forward_mode
 from ..._status import Status
 from ..kernel import Job, Kernel, Paths, over_lanes
 from ..randomness import Stream, streams

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from ..._analysis.equilibria import as_state
 from ..._arrays import stack
-from ..._dynamics.rate_equations import solve_rate_equations
-from ..._dynamics.settings import ODE
+from ..._equations.rate_equations import solve_rate_equations
 from ..._errors import JaxrnError, listing
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
 from ..._network.network import Network
+from ..._solve.settings import ODE
 from . import classification
 from .layout import automatic_step, covering_tables, far_scale
 from .locators import Nearest

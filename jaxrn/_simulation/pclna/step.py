@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Numeric, rows
-from ..._dynamics.lna import feasible
+from ..._equations.lna import feasible
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
 from .tables import LEVELS, Tables
 
 _FEW_SPECIES = 4

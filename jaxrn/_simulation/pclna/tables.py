@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 
 from ..._analysis.cycles import from_state
 from ..._arrays import map_batch, matmul
-from ..._dynamics.lna import carried, feasible
-from ..._dynamics.rate_equations import solve_rate_equations
-from ..._dynamics.settings import ODE
-from ..._dynamics.tangents import push
-from ..._dynamics.transitions import square_root
+from ..._equations.lna import carried, feasible
+from ..._equations.rate_equations import solve_rate_equations
+from ..._equations.transitions import square_root
+from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
-from ..._network.kinetics import Kinetics
+from ..._solve.settings import ODE
+from ..._solve.tangents import push
 from .locators import Nearest, Tree
 
 LEVELS = 8  # a transition is tabulated for each eighth of a step

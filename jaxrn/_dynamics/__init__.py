@@ -1,1 +1,0 @@
-"""What diffrax solves: the rate equations and the equations built on them."""

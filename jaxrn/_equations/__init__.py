@@ -1,0 +1,1 @@
+"""What is solved: the rate equations, the LNA, the polar ODE and the master equation."""

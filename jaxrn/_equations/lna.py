@@ -1,0 +1,210 @@
+"""The linear noise approximation: x' = F and V' = JV + VJᵀ + D, with covariance V / size."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import matmul
+from .._kinetics.events import StateMap
+from .._kinetics.kinetics import Kinetics
+from .._network.conservation import reduction
+from .._network.network import Network, checked
+from .._network.structure import Structure
+from .._network.validation import require_noise
+from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
+from .._solve.settings import ODE, checked_settings
+from .._solve.stepping import Report
+from .._solve.tangents import push
+from .._status import Status
+from .rate_equations import warn_if_negative
+
+# Up to this many free species, scalar equations run several times faster than matrices.
+_UNROLLED_RANK = 4
+
+
+def feasible(x: Float[Array, "... species"]) -> Float[Array, "... species"]:
+    """The nearest state with no negative amount. Unlike `maximum`, its slope at zero is one."""
+    return jnp.where(x < 0, 0.0, x)
+
+
+class MomentEquations:
+    """The mean of every species, then the upper triangle of V for the free species, as a vector."""
+
+    def __init__(self, structure: Structure) -> None:
+        require_noise(structure)
+        self.free, self.link, _ = reduction(structure)
+        self.species, rank = self.link.shape
+        self.rows, self.columns = np.triu_indices(rank)
+        self.square = np.zeros((rank, rank), dtype=int)
+        self.square[self.rows, self.columns] = self.square[self.columns, self.rows] = np.arange(
+            len(self.rows)
+        )
+
+    def pack(
+        self, mean: Float[Array, " species"], v: Float[Array, "free free"]
+    ) -> Float[Array, " component"]:
+        return jnp.concatenate([mean, _pick(v.ravel(), self.rows * len(self.free) + self.columns)])
+
+    def unpack(
+        self, y: Float[Array, " component"]
+    ) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
+        return y[: self.species], _pick(y, self.species + self.square)
+
+    def to_species(self, reduced: Float[Array, "free ..."]) -> Float[Array, "species ..."]:
+        return reduced if len(self.free) == self.species else matmul(self.link, reduced)
+
+    def to_free(self, full: Float[Array, "species ..."]) -> Float[Array, "free ..."]:
+        return full if len(self.free) == self.species else full[self.free]
+
+    def full_covariance(self, v: Float[Array, "free free"]) -> Float[Array, "species species"]:
+        return self.to_species(self.to_species(v).T)
+
+    def start(self, kinetics: Kinetics, _: Any) -> Float[Array, " component"]:
+        return jnp.concatenate([kinetics.start, jnp.zeros(len(self.rows))])
+
+    def field(self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: Any) -> Any:
+        """A filter can push a mean below zero. There, F is extended linearly and D held."""
+        if len(self.free) <= _UNROLLED_RANK:
+            return self._unrolled_field(kinetics, t, list(y))
+        mean, v = self.unpack(y)
+        x = kinetics.feasible(mean)
+        drift, jacobian = push(lambda x: kinetics.drift(t, x), (x,), (np.eye(self.species),))
+        spread = matmul(self.to_free(jacobian), self.to_species(v))
+        changes = self.to_free(kinetics.stoichiometry())
+        noise = matmul(changes[self.rows] * changes[self.columns], kinetics.rates(t, x))
+        packed = self.pack(drift + matmul(jacobian, mean - x), spread + spread.T)
+        return packed + jnp.concatenate([jnp.zeros(self.species), noise])
+
+    def _unrolled_field(self, kinetics: Kinetics, t: Array, y: list[Array]) -> list[Array]:
+        """The same equations in scalars, so that XLA sees no gathers and no zeros."""
+        mean, v = y[: self.species], [[y[self.species + k] for k in row] for row in self.square]
+        x = [
+            m if free else feasible(m)
+            for m, free in zip(mean, kinetics.written.signed, strict=True)
+        ]
+        rates, slope = jax.linearize(lambda x: list(map(jnp.asarray, kinetics.rate_terms(t, x))), x)
+
+        def times_jacobian(direction: list[Any]) -> list[Array]:
+            return kinetics.net_change(slope([jnp.asarray(d, float) for d in direction]))
+
+        in_full = [
+            [sum(w * c for w, c in zip(row, column, strict=True) if w) for row in self.link]
+            for column in v
+        ]
+        spread = [times_jacobian(column) for column in in_full]
+        beyond = times_jacobian([m - a for m, a in zip(mean, x, strict=True)])
+        slopes = [f + b for f, b in zip(kinetics.net_change(rates), beyond, strict=True)]
+        for row, column in zip(self.rows, self.columns, strict=True):
+            i, k = self.free[row], self.free[column]
+            noise = (
+                c[i] * c[k] * r
+                for c, r in zip(kinetics.changes(), rates, strict=True)
+                if i in c and k in c
+            )
+            slopes.append(sum(noise, spread[column][i] + spread[row][k]))
+        return slopes
+
+    def magnitude(self, y: Float[Array, " component"]) -> Float[Array, " component"]:
+        """A covariance's error counts against the two standard deviations, as it may cross zero."""
+        size = jnp.abs(y)
+        sd = jnp.sqrt(_pick(size, self.species + np.diag(self.square)))
+        spread = _pick(sd, self.rows) * _pick(sd, self.columns)
+        return jnp.concatenate([size[: self.species], jnp.maximum(spread, size[self.species :])])
+
+    def acted(
+        self, act: StateMap, mean: Float[Array, " species"]
+    ) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
+        """The mean after an event, and what the event does to a deviation."""
+        after, slopes = push(act, (mean,), (self.link,))
+        return after, self.to_free(slopes)
+
+    def jump(self, y: Float[Array, " component"], act: StateMap) -> Float[Array, " component"]:
+        mean, v = self.unpack(y)
+        mean, move = self.acted(act, mean)
+        return self.pack(mean, carried(move, v))
+
+    def flow(self, **overrides: Any) -> Flow:
+        flow = Flow(self.start, self.field, magnitude=self.magnitude, jump=self.jump)
+        return flow._replace(**overrides)
+
+
+def carried(
+    move: Float[Array, "free free"], cov: Float[Array, "free free"]
+) -> Float[Array, "free free"]:
+    """The covariance of a deviation after the propagator `move`."""
+    return matmul(move, matmul(move, cov).T)
+
+
+def _pick(vector: Float[Array, " n"], indices: Int[np.ndarray, "..."]) -> Float[Array, "..."]:
+    if not 0 < indices.size <= 16:
+        return vector[indices]
+    return jnp.stack([vector[i] for i in indices.ravel()]).reshape(indices.shape)
+
+
+def has_negative_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> Bool[Array, ""]:
+    rates = kinetics.rates(t, kinetics.feasible(x))
+    return jnp.min(rates) < -1e-9 * jnp.max(jnp.abs(rates))
+
+
+def check_rates(
+    kinetics: Kinetics,
+    ts: Float[Array, " time"],
+    means: Float[Array, "time species"],
+    report: Report,
+) -> Report:
+    """Fail the report where a rate is negative, as its noise then has no meaning."""
+    structure = kinetics.structure
+    if all(structure.is_constant(channel.law) for channel in structure.channels):
+        return report
+    faults = jax.vmap(has_negative_rate, (None, 0, 0))(kinetics, ts, means)
+    report = failed_where(faults, Status.NEGATIVE_RATE, report)
+    return failed_where(
+        has_negative_rate(kinetics, kinetics.t0, kinetics.start), Status.NEGATIVE_RATE, report
+    )
+
+
+class Moments(eqx.Module):
+    """The LNA's mean and covariance of the densities. `status` is 0 unless the solve failed."""
+
+    ts: Float[Array, " time"]
+    mean: Float[Array, "time species"]
+    cov: Float[Array, "time species species"]
+    status: Int[Array, ""]
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def sd(self) -> Float[Array, "time species"]:
+        """Each species' standard deviation."""
+        return jnp.sqrt(feasible(jnp.diagonal(self.cov, axis1=-2, axis2=-1)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moments(ode: ODE, net: Network, ts: Float[Array, " time"]) -> tuple[Moments, Report]:
+    equations, kinetics = MomentEquations(net._structure), Kinetics.of(net)
+    ys, report = solve(equations.flow(), ode, kinetics, ts)
+    mean, v = jax.vmap(equations.unpack)(ys)
+    report = failed_where(
+        ~(net.size > 0), Status.INVALID_VALUE, check_rates(kinetics, ts, mean, report)
+    )
+    cov = jax.vmap(equations.full_covariance)(v) / net.size
+    return Moments(
+        ts, nan_beyond(report, mean), nan_beyond(report, cov), report.status, net.species
+    ), report
+
+
+def moments(net: Network, ts: Any, *, ode: ODE | None = None) -> Moments:
+    """The mean and covariance of the densities at `ts` under the linear noise approximation.
+
+    Exact for networks whose rates are linear. `ode` holds the solver's settings.
+    """
+    net = checked(net)
+    ts = checked_times(ts, net.t0)
+    result, report = _moments(checked_settings(ode), net, ts)
+    raise_if_failed(report.status, report.reached, ts)
+    warn_if_negative(result.mean, net._structure)
+    return result

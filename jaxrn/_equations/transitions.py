@@ -1,0 +1,97 @@
+"""The LNA's transition over an interval: a deviation moves by C and gains Gaussian noise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import matmul
+from .._kinetics.events import StateMap
+from .._kinetics.kinetics import Kinetics
+from .._network.structure import Structure
+from .._solve.flow import Flow, solve
+from .._solve.settings import ODE
+from .._solve.stepping import Report
+from .._solve.tangents import push
+from .lna import MomentEquations, carried, check_rates
+
+
+class Transition(NamedTuple):
+    """In the free species. The noise's covariance is `noise / size`."""
+
+    mean: Float[Array, "*interval species"]  # at the interval's end
+    propagator: Float[Array, "*interval free free"]
+    noise: Float[Array, "*interval free free"]
+
+
+class TransitionEquations:
+    """The moment equations, followed by the propagator C in the free species."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.moments = MomentEquations(structure)
+        self.rank = len(self.moments.free)
+        self.split = self.moments.species + len(self.moments.rows)
+
+    def restart(self, mean: Float[Array, " species"], v: Float[Any, "free free"]) -> Array:
+        return jnp.concatenate([self.moments.pack(mean, jnp.asarray(v)), np.eye(self.rank).ravel()])
+
+    def unpack(self, y: Float[Array, " component"]) -> Transition:
+        mean, noise = self.moments.unpack(y[: self.split])
+        return Transition(mean, y[self.split :].reshape(self.rank, self.rank), noise)
+
+    def _field(self, kinetics: Kinetics, t: Array, y: Array, _: Any) -> Array:
+        moments, (mean, propagator, _) = self.moments, self.unpack(y)
+        _, slopes = push(
+            lambda x: kinetics.drift(t, x),
+            (kinetics.feasible(mean),),
+            (moments.to_species(propagator),),
+        )
+        own = jnp.asarray(moments.field(kinetics, t, y[: self.split], None))
+        return jnp.concatenate([own, moments.to_free(slopes).ravel()])
+
+    def _magnitude(self, y: Array) -> Array:
+        return jnp.concatenate(
+            [self.moments.magnitude(y[: self.split]), jnp.abs(y[self.split :]) + 1e-3]
+        )
+
+    def _jump(self, y: Array, act: StateMap) -> Array:
+        mean, propagator, v = self.unpack(y)
+        mean, move = self.moments.acted(act, mean)
+        return jnp.append(self.moments.pack(mean, carried(move, v)), matmul(move, propagator))
+
+    def flow(self, visit: Callable[..., Any]) -> Flow:
+        def start(kinetics: Kinetics, _: Any) -> Array:
+            return self.restart(kinetics.start, np.zeros((self.rank, self.rank)))
+
+        return Flow(start, self._field, visit, self._magnitude, self._jump)
+
+
+def transitions(
+    ode: ODE, kinetics: Kinetics, ts: Float[Any, " interval"]
+) -> tuple[Transition, Report]:
+    """One transition for each interval between consecutive times, along one mean path."""
+    equations = TransitionEquations(kinetics.written)
+
+    def visit(kinetics: Kinetics, row: Array, t: Array, y: Array, _: Any) -> tuple[Array, Any]:
+        step = equations.unpack(y)
+        return equations.restart(step.mean, np.zeros(step.noise.shape)), step
+
+    result, report = solve(equations.flow(visit), ode, kinetics, ts)
+    return result, check_rates(kinetics, jnp.asarray(ts), result.mean, report)
+
+
+def square_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's factor, with a zero column where no variance is left: `cov` may be singular."""
+    rows = jnp.arange(len(cov))
+
+    def column(rest: Array, k: Array) -> tuple[Array, Array]:
+        usable = rest[k, k] > 1e-12 * jnp.abs(cov[k, k])
+        found = jnp.where(
+            usable & (rows >= k), rest[k] / jnp.sqrt(jnp.where(usable, rest[k, k], 1.0)), 0.0
+        )
+        return rest - found[:, None] * found, found
+
+    return jax.lax.scan(column, cov, rows)[1].T if len(cov) else cov

@@ -1,0 +1,1 @@
+"""Priors, modes, one file for each fitting method, and `Fit`."""

@@ -1,0 +1,173 @@
+"""New data from draws of the parameters, and how real data compare with them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from .._arrays import Seed, key_words
+from .._errors import JaxrnError, require_count, warn
+from .._language.operations import evaluate
+from .._likelihoods.particle_filter import with_whole_starts
+from .._network.network import Network, checked
+from .._noise.base import Noise
+from .._noise.table import NOISE
+from .._simulation import hosts
+from .._simulation.jumps import JumpKernel
+from .._simulation.kernel import lanes_of
+from .._simulation.run import Run
+from .._simulation.simulate import kernel_for, simulate
+from .._simulation.tau_leap import TauLeap
+from .._status import ADVICE, Status
+from .priors import draw_priors, with_priors
+
+RowParameters = Mapping[str, Float[np.ndarray, " time"]]
+
+
+def noise_arguments(
+    run: Run, parameters: RowParameters | None = None
+) -> dict[str, tuple[Noise, list[np.ndarray]]]:
+    """For each observed column, its family and that family's arguments along each path."""
+    assert run.net is not None
+    structure = run.net._structure
+    net = jax.tree.map(run._along_paths, run.net).replace(parameters)
+    scope = structure.scope(net._values, run.ts, np.moveaxis(run.ys, -1, 0))
+    return {
+        o.name: (
+            NOISE[o.family],
+            [
+                np.broadcast_to(evaluate(e, scope, structure.amounts), run.ys.shape[:-1])
+                for e in o.expressions
+            ],
+        )
+        for o in structure.observations
+    }
+
+
+def _only(run: Run, kept: Bool[np.ndarray, " path"], cause: str) -> Run:
+    """The paths that are `kept`, with a warning if any is not."""
+    if kept.all():
+        return run
+    message = f"{np.sum(~kept)} of {len(kept)} draws could not be simulated"
+    if not kept.any():
+        raise JaxrnError(f"{message}: {cause}.")
+    warn(f"{message}, and are left out: {cause}.")
+    assert run.net is not None
+    return dataclasses.replace(
+        run,
+        ys=run.ys[kept],
+        status=run.status[kept],
+        events=None if run.events is None else run.events[kept],
+        net=lanes_of(run.net, np.flatnonzero(kept)),
+    )
+
+
+def measured(run: Run, rng: np.random.Generator, parameters: RowParameters | None = None) -> Run:
+    """The run with its `observed` columns. `parameters` are those that differ by row."""
+    for name in noise_arguments(run, parameters) if run.ys.ndim == 3 else ():
+        noise, arguments = noise_arguments(run, parameters)[name]
+        cause = (
+            f"the noise of '{name}' is out of range, or its count passes the limit of 9e15. Look "
+            f"for unchecked growth, or narrow the priors"
+        )
+        run = _only(run, noise.can_draw(*arguments).all(axis=-1), cause)
+    observed = {
+        name: np.asarray(noise.draw(rng, *arguments), float)
+        for name, (noise, arguments) in noise_arguments(run, parameters).items()
+    }
+    return dataclasses.replace(run, observed=observed)
+
+
+def _fit_for(method: Any, net: Network) -> Network:
+    return with_whole_starts(net) if isinstance(kernel_for(method), JumpKernel) else net
+
+
+def _surviving(net: Network, ts: Any, method: Any, paths: int, words: Any) -> Run:
+    """The paths that can be simulated. Only under `jit` does a failure spare the others."""
+    net = _fit_for(method, net)
+    run = jax.device_get(jax.jit(lambda: simulate(net, ts, method, paths, words))())
+    cause = ADVICE.get(Status(run.status.max()), "")
+    return _only(dataclasses.replace(run, net=net), run.status == Status.OK, cause)
+
+
+def _first_that_works(net: Network, ts: Any, methods: Sequence[Any], paths: int, words: Any) -> Run:
+    for method in methods:
+        with contextlib.suppress(JaxrnError):
+            return simulate(_fit_for(method, net), ts, method, paths, words)
+    return _surviving(net, ts, methods[-1], paths, words)
+
+
+def replicates(
+    net: Network,
+    ts: Any,
+    methods: Sequence[Any],
+    paths: int,
+    words: Any,
+    parameters: RowParameters | None = None,
+) -> Run:
+    """A path and its measurements for each draw, by the first method that can give them all."""
+    with hosts.locally():  # another host has draws of its own
+        run = _first_that_works(net, ts, methods, paths, words)
+    if run.method == "lna":
+        ys = np.where(net._structure.signed, run.ys, np.maximum(run.ys, 0))
+        run = dataclasses.replace(run, ys=ys)
+        if any(isinstance(method, TauLeap) for method in methods):
+            warn(
+                "Some counts are small, but jump paths were too slow or could not be made, so "
+                "these are Gaussian paths, cut off at zero. Their bands may be wrong. Give "
+                "method='ssa', with fewer draws."
+            )
+    return measured(run, np.random.default_rng(np.asarray(words)), parameters)
+
+
+def prior_predictive(
+    net: Network,
+    ts: Any,
+    method: Any = "ode",
+    draws: int = 200,
+    key: Seed = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+) -> Run:
+    """What the priors expect: one path for each draw from them, to look at before fitting.
+
+    The run's `observed` holds each data column with its noise, and its `net` holds the draws.
+    `method` is as for `simulate`, and `priors` as for `fit`.
+    """
+    require_count("draws", draws)
+    net, words = with_priors(checked(net), priors), key_words(key)
+    values = draw_priors(net, draws, np.random.default_rng([*np.asarray(words), 1]))
+    names = (prior.name for prior in net._structure.priors)
+    return replicates(
+        net.replace(dict(zip(names, values.T, strict=True))), ts, [method], draws, words
+    )
+
+
+def _features(
+    cells: Float[np.ndarray, "draw experiment time"], seen: np.ndarray
+) -> dict[str, np.ndarray]:
+    jumps = np.concatenate(
+        [np.diff(cells[:, e, row], axis=1) for e, row in enumerate(seen)], axis=1
+    )
+    features = {"mean": cells[:, seen].mean(axis=1), "sd": cells[:, seen].std(axis=1)}
+    return features | ({"roughness": np.abs(jumps).mean(axis=1)} if jumps.size else {})
+
+
+def check_table(
+    data: Mapping[str, Float[np.ndarray, "experiment time"]],
+    replicated: Mapping[str, Float[np.ndarray, "draw experiment time"]],
+) -> pd.DataFrame:
+    rows = {}
+    for name, values in data.items():
+        if (seen := ~np.isnan(values)).any():
+            low, high = np.quantile(replicated[name][:, seen], [0.05, 0.95], axis=0)
+            real, simulated = _features(values[None], seen), _features(replicated[name], seen)
+            rows[name] = {"within 90%": np.mean((values[seen] >= low) & (values[seen] <= high))}
+            for feature, value in real.items():
+                rows[name][f"p {feature}"] = np.mean(np.sign(simulated[feature] - value) + 1) / 2
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,1 +1,0 @@
-"""Inference: observations, likelihoods, priors and fitting."""

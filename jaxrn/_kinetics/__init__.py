@@ -1,0 +1,1 @@
+"""A network's rates, propensities and events, as array code."""

@@ -1,0 +1,51 @@
+"""How much the rates' own dependence on time varies within a step, so no pulse is stepped over."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._language.expression import TIME, Expression, Name, rewrite
+from .._network.structure import Structure
+from .intervals import Interval, bounds
+from .kinetics import Kinetics
+from .triggers import triggers
+
+
+@functools.lru_cache(maxsize=64)
+def forcings(structure: Structure) -> tuple[Expression, ...]:
+    """The largest parts of the rates and conditions that vary with time and not with the state."""
+    found: dict[Expression, None] = {}
+
+    def collect(node: Expression) -> Expression | None:
+        if TIME in structure.inputs(node) and not structure.uses_state(node):
+            return found.setdefault(node) or node
+        return None
+
+    lets = [let.expression for let in structure.lets if let.name in structure.rate_inputs]
+    laws = (channel.law for channel in structure.channels)
+    for expression in (*laws, *lets, *triggers(structure).watched):
+        rewrite(expression, collect)
+    return tuple(node for node in found if node != Name(TIME))
+
+
+def variation(
+    kinetics: Kinetics, step: Interval, run: Interval
+) -> tuple[Float[Array, " forcing"], Float[Array, " forcing"]]:
+    """Each forcing's range within the step, and its change from end to end.
+
+    Both are shares of its range over the whole run.
+    """
+    structure, scope = kinetics.structure, kinetics.scope(step[0], kinetics.starts)
+    within, overall = (
+        jnp.stack(
+            [high - low for low, high in bounds(structure, forcings(structure), scope, times)]
+        )
+        for times in (step, run)
+    )
+    before, after = (
+        jnp.stack(kinetics.evaluate(forcings(structure), t, kinetics.starts)) for t in step
+    )
+    overall = jnp.where(overall < np.inf, overall, jnp.abs(before) + jnp.abs(after)) + 1e-300
+    return within / overall, jnp.abs(after - before) / overall

@@ -1,0 +1,184 @@
+"""The one implementation of a network's rates, as pure array code."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import Numeric, matmul, stack
+from .._language.expression import TIME, Expression, Number
+from .._language.operations import evaluate
+from .._language.statements import JUMP, expressions_of
+from .._network.network import Network
+from .._network.structure import SIZE, START_TIME, Structure
+from .._network.validation import ROUNDING
+from .switches import switch_time, switches
+
+# Past this many reactions, gathers and a matrix product compile faster than a term for each.
+_UNROLLED_REACTIONS = 16
+
+
+class Kinetics(eqx.Module):
+    """The numbers that the dynamics depend on, and no others, since each costs a sensitivity."""
+
+    written: Structure = eqx.field(static=True)
+    constants: dict[str, Numeric]
+    starts: tuple[Numeric, ...]
+    t0: Numeric
+    held_times: tuple[Numeric, ...] | None = None
+
+    @classmethod
+    def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
+        structure, values = net._structure, net._values
+        needed = structure.kinetic_inputs.union(also)
+        names = (*structure.parameters, SIZE, START_TIME)
+        constants = {name: values[name] for name in names if name in needed}
+        return cls(
+            structure, constants, tuple(values[s] for s in structure.species), values[START_TIME]
+        )
+
+    @property
+    def structure(self) -> Structure:
+        return switches(self.written).structure
+
+    @property
+    def has_thresholds(self) -> bool:
+        return any(map(self.structure.uses_state, switches(self.written).others))
+
+    @property
+    def start(self) -> Float[Array, " species"]:
+        return jnp.asarray(stack(self.starts))
+
+    def holding(self, times: tuple[Numeric, ...]) -> Kinetics:
+        """The same kinetics with each timed switch held as it stands at its own of the `times`."""
+        return Kinetics(self.written, self.constants, self.starts, self.t0, times)
+
+    def scope(self, t: Numeric, x: Iterable[Numeric]) -> dict[str, Numeric]:
+        times = self.held_times or (t,) * len(switches(self.written).gaps)
+        held = {switch_time(k): time for k, time in enumerate(times)}
+        return self.structure.scope(self.constants | held, t, x)
+
+    def evaluate(
+        self, expressions: Iterable[Expression], t: Numeric, x: Iterable[Numeric]
+    ) -> list[Numeric]:
+        scope, amounts = self.scope(t, x), self.structure.amounts
+        return [evaluate(expression, scope, amounts) for expression in expressions]
+
+    def laws(self, t: Numeric, x: Iterable[Numeric]) -> list[Numeric]:
+        return self.evaluate((channel.law for channel in self.structure.channels), t, x)
+
+    def changes(self) -> list[dict[int, Numeric]]:
+        """For each reaction, the net change of each species that it changes."""
+        scope = self.scope(self.t0, self.starts)
+        return [
+            {i: evaluate(net, scope) for i, net in change.items()}
+            for change in self.structure.changes
+        ]
+
+    def stoichiometry(self) -> Float[Any, "species reaction"]:
+        structure = self.structure
+        matrix: Any = np.zeros((len(structure.species), len(structure.channels)))
+        variable = []
+        for column, (written, change) in enumerate(
+            zip(structure.changes, self.changes(), strict=True)
+        ):
+            for row, amount in change.items():
+                if isinstance(written[row], Number):
+                    matrix[row, column] = amount
+                else:
+                    variable.append((row, column, amount))
+        for row, column, amount in variable:
+            matrix = matrix + amount * np.outer(
+                np.arange(len(matrix)) == row, np.arange(matrix.shape[1]) == column
+            )
+        return matrix
+
+    def rate_terms(self, t: Numeric, x: Sequence[Numeric]) -> list[Numeric]:
+        """Each reaction's macroscopic rate, from one value or array per species."""
+        rates = self.laws(t, x)
+        for j, channel in enumerate(self.structure.channels):
+            for species, order in channel.reactants if channel.mass_action else ():
+                amount = x[self.structure.index[species]]
+                rates[j] = rates[j] * (amount if order == 1 else amount ** int(order))
+        return rates
+
+    def rates(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " reaction"]:
+        structure = self.structure
+        if len(structure.channels) <= _UNROLLED_REACTIONS:
+            return jnp.asarray(stack(self.rate_terms(t, list(x))))
+        # Constant laws go in an array of their own, which XLA can then build outside any loop.
+        laws, varies = (
+            self.laws(t, list(x)),
+            [not structure.is_constant(c.law) for c in structure.channels],
+        )
+        rates = jnp.asarray(
+            stack([1.0 if varying else law for law, varying in zip(laws, varies, strict=True)])
+        )
+        padded = jnp.append(x, stack([1.0, *itertools.compress(laws, varies)]))
+        rates = rates * padded[len(x) + np.cumsum(varies) * varies] if any(varies) else rates
+        for factors in _reactant_table(structure).T:
+            rates = rates * padded[factors]
+        return rates
+
+    def net_change(self, fluxes: Sequence[Numeric]) -> list[Numeric]:
+        """S times one flux per reaction, with the sparse stoichiometry unrolled."""
+        totals: list[Numeric] = [None] * len(self.starts)
+        for flux, change in zip(fluxes, self.changes(), strict=True):
+            for i, amount in change.items():
+                totals[i] = amount * flux if totals[i] is None else totals[i] + amount * flux
+        return [np.float64(0) if total is None else total for total in totals]
+
+    def drift_terms(self, t: Numeric, x: Float[Array, " species"]) -> Array | list[Numeric]:
+        """`drift`, left as a list of scalars where that is how it is computed."""
+        if len(self.structure.channels) > _UNROLLED_REACTIONS:
+            return matmul(self.stoichiometry(), self.rates(t, x))
+        return self.net_change(self.rate_terms(t, list(x)))
+
+    def drift(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " species"]:
+        """F = Sρ, the right-hand side of the rate equations."""
+        return jnp.asarray(self.drift_terms(t, x))
+
+    def crossing(self, gap: Expression) -> tuple[Array, Array]:
+        """When an expression linear in time is zero, and its sign from then on."""
+        scope = self.scope(self.t0, self.starts)
+        at_zero, slope = jax.jvp(lambda t: evaluate(gap, scope | {TIME: t}), (0.0,), (1.0,))
+        time = jnp.where(slope == 0, -np.inf, -at_zero / jnp.where(slope == 0, 1.0, slope))
+        return time, jnp.sign(jnp.where(slope == 0, at_zero, slope))
+
+    def feasible(self, x: Float[Array, " species"]) -> Float[Array, " species"]:
+        """The nearest state with no negative amount."""
+        return jnp.where((x < 0) & ~self.written.signed, 0.0, x)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """What `check_values` asks of concrete numbers, for traced ones."""
+        structure = self.structure
+        written = expressions_of(c for c in structure.channels if c.kind == JUMP)
+        fixed = [
+            e
+            for e in dict.fromkeys(written)
+            if structure.is_constant(e) and not isinstance(e, Number)
+        ]
+        constants = jnp.asarray(stack(self.evaluate(fixed, self.t0, self.starts)))
+        start = jnp.where(structure.signed, 0.0, self.start)
+        return jnp.all(constants >= 0) & jnp.all(start >= -ROUNDING * jnp.max(start))
+
+
+def _reactant_table(structure: Structure) -> np.ndarray:
+    """For each reaction, the index of each mass-action factor; one past the last species pads."""
+    rows = [
+        [structure.index[s] for s, order in channel.reactants for _ in range(int(order))]
+        if channel.mass_action
+        else []
+        for channel in structure.channels
+    ]
+    width = max(map(len, rows))
+    return np.array(
+        [row + [len(structure.species)] * (width - len(row)) for row in rows], dtype=int
+    )

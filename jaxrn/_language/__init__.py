@@ -1,0 +1,1 @@
+"""Model text: its grammar, its statements and their expression trees."""

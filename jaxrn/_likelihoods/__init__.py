@@ -1,0 +1,1 @@
+"""One class for each likelihood, and the filters behind them."""

@@ -1,0 +1,1 @@
+"""From a table to experiments, which are all that a likelihood reads."""

@@ -1,0 +1,277 @@
+"""Lays a table out as arrays, with one row for each experiment."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._arrays import Numeric, is_traced, map_batch, namespace, stack
+from .._errors import JaxrnError, listing
+from .._formats.tables import Data
+from .._language.statements import Observation
+from .._network.network import Network
+from .._network.validation import check_values
+from .columns import Columns, check_measurements, only_observed, roles, with_default_noise
+from .experiment import Series
+
+RowLayout = Int[np.ndarray, "experiment time"]  # rows of the table, padded with -1
+_CALENDAR_YEARS = (1500, 2200)
+_LONGEST_WAIT = 20  # before the first row, in spans of the data
+
+
+class Panel(eqx.Module):
+    """Shorter experiments are padded with their last time and with missing values.
+
+    Experiments under the same conditions share a setting, of which `examples` holds one each.
+    """
+
+    times: Float[Numeric, "experiment time"]
+    values: Float[Numeric, "experiment time column"]
+    parameters: dict[str, Float[Numeric, "experiment time"]]
+    conditions: dict[str, Float[Numeric, " experiment"]]
+    settings: Int[Numeric, " experiment"]
+    examples: Int[Numeric, " setting"]
+    observations: tuple[Observation, ...] = eqx.field(static=True)
+
+    @property
+    def series(self) -> Series:
+        return Series(self.times, self.values, self.parameters)
+
+    def until(self, horizon: Float[Array, ""]) -> Panel:
+        values = jnp.where(self.times[..., None] <= horizon, self.values, jnp.nan)
+        return dataclasses.replace(self, times=jnp.minimum(self.times, horizon), values=values)
+
+
+class Layout(NamedTuple):
+    net: Network  # with any default noise added
+    panel: Panel
+    labels: list[str]
+    rows: RowLayout
+    doubts: list[str]  # choices between two readings of the table
+    doubts_under_noise: list[str]  # those that matter only if there is intrinsic noise
+
+
+def _check_times(times: Numeric, t0: Numeric) -> None:
+    if is_traced(times, t0):
+        return
+    waits = times - np.reshape(t0, (-1, 1))
+    if waits.min() < 0:
+        first = times.flat[waits.argmin()]
+        raise JaxrnError(
+            f"The data begin at {first:g}, before the model's t0. Set 't0 = {first:g}', or remove "
+            f"the earlier rows."
+        )
+    first = times.min()
+    wait = waits.min()
+    span = np.ptp(waits)
+    is_year = _CALENDAR_YEARS[0] <= first <= _CALENDAR_YEARS[1]
+    like_years = is_year and np.max(t0) < 1000 and 0 < 3 * span < wait
+    if like_years or (len(np.unique(waits)) > 2 and wait > _LONGEST_WAIT * span):
+        raise JaxrnError(
+            f"The data begin at {first:g} and span {span:g}, implausibly long after the model "
+            f"starts at t0 = {np.min(t0):g}. Set 't0 = {first:g}'. If the wait is meant, add an "
+            f"empty row at t0 to the data."
+        )
+
+
+def _by_setting(columns: Columns) -> Int[np.ndarray, " row"] | None:
+    """A number for each distinct set of values, if every row has them all."""
+    table = np.stack(list(columns.values()), axis=1)
+    if np.isnan(table).any():
+        return None
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def _row_layout(data: Data, conditions: Columns) -> RowLayout:
+    groups = data.groups
+    if conditions and not data.experiments and (settings := _by_setting(conditions)) is not None:
+        groups = settings
+    sizes = np.bincount(groups)
+    layout = np.full((len(sizes), sizes.max()), -1)
+    layout[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(groups, kind="stable")
+    return layout
+
+
+def _with_ties_sorted(layout: RowLayout, times: Numeric, cells: list[Numeric]) -> RowLayout:
+    """Rows of one time in the order of their cells, since a filter's answer can depend on it."""
+    if not is_traced(times):
+        is_tie = (np.diff(times[layout], axis=1) == 0) & (layout[:, 1:] >= 0)
+        if not is_tie.any():
+            return layout
+    xp = namespace(times, *cells)
+    keys = [*(column[layout] for column in reversed(cells)), times[layout], layout < 0]
+    return xp.take_along_axis(xp.asarray(layout), xp.lexsort(keys, axis=1), axis=1)
+
+
+def _distinct(values: np.ndarray, rows: Int[np.ndarray, " time"]) -> np.ndarray:
+    cells = values[rows[rows >= 0]]
+    return np.unique(cells[~np.isnan(cells)])
+
+
+def _where(data: Data, experiment: int) -> str:
+    return f"experiment '{data.experiments[experiment]}'" if data.experiments else "the data"
+
+
+def _condition(
+    name: str, values: np.ndarray, layout: RowLayout, data: Data
+) -> Float[np.ndarray, " experiment"]:
+    settings = []
+    for number, rows in enumerate(layout):
+        distinct = _distinct(values, rows)
+        if len(distinct) != 1:
+            raise JaxrnError(
+                f"The column '{name}' sets a parameter, so it needs one value in "
+                f"{_where(data, number)}; it has {listing(distinct) or 'none'}. Give each setting "
+                f"its own label in an 'experiment' column."
+            )
+        settings.append(distinct[0])
+    return np.array(settings)
+
+
+def _has_one_value_each(values: Numeric, layout: RowLayout) -> bool:
+    return not is_traced(values) and all(len(_distinct(values, rows)) == 1 for rows in layout)
+
+
+def _filled(
+    name: str, values: Numeric, net: Network, measured: Columns, layout: RowLayout, data: Data
+) -> Float[Numeric, " row"]:
+    """A row's own parameter, with a value in the empty cells that may be left empty."""
+    if is_traced(values):
+        return values
+    values = values.copy()
+    for rows in layout:
+        if len(distinct := _distinct(values, rows)) == 1:
+            values[rows[rows >= 0]] = distinct[0]
+    structure = net._structure
+    for observation in structure.observations:
+        uses = structure.with_sources(structure.inputs(*observation.expressions))
+        cells = measured.get(observation.name)
+        if name not in uses or cells is None or is_traced(cells, data.times):
+            continue
+        if len(lacking := np.flatnonzero(np.isnan(values) & ~np.isnan(cells))):
+            raise JaxrnError(
+                f"The column '{name}' is empty at time {data.times[lacking[0]]:g} in "
+                f"{_where(data, data.groups[lacking[0]])}, where '{observation.name}' needs it. "
+                f"Fill it in, or leave '{observation.name}' empty too."
+            )
+    return pd.Series(values).ffill().bfill().fillna(1.0).to_numpy()
+
+
+def _shares_a_time(times: np.ndarray, groups: Int[np.ndarray, " row"]) -> bool:
+    """Whether any time appears in two groups."""
+    return len(np.unique(np.stack([times, groups]), axis=1).T) > len(np.unique(times))
+
+
+def _doubts_of_split(data: Data, conditions: Columns) -> list[str]:
+    if data.experiments or not conditions or is_traced(data.times):
+        return []
+    settings = _by_setting(conditions)
+    if settings is None or not settings.any() or _shares_a_time(data.times, settings):
+        return []
+    return [
+        f"Each value of {listing(conditions)} is taken as an experiment of its own, begun afresh "
+        f"at t0, but no time repeats across those {settings.max() + 1}, as if they were one "
+        f"series. If they are separate, say so with an 'experiment' column. If the value changes "
+        f"along one series, remove the column and set it with an event: 'when t >= 5: "
+        f"{next(iter(conditions))} = 2'."
+    ]
+
+
+def _doubts_of_join(data: Data, per_row: Columns, layout: RowLayout) -> list[str]:
+    """Whether a row's own parameters look as if they told whole series apart."""
+    if data.experiments or not per_row or is_traced(data.times, per_row):
+        return []
+    settings = _by_setting(per_row)
+    if settings is None or np.bincount(settings).min() < 2:
+        return []
+    experiments = (rows[rows >= 0] for rows in layout)
+    if not any(_shares_a_time(data.times[rows], settings[rows]) for rows in experiments):
+        return []
+    return [
+        f"Only observe lines use {listing(per_row)}, so it is read row by row, and rows that share "
+        f"a time are taken to measure one and the same path. If each value marks a separate "
+        f"series, label them in an 'experiment' column. If not, give that column one label."
+    ]
+
+
+def lay_out(net: Network, data: Data) -> Layout:
+    measured, parameters = roles(net, data)
+    if not net._structure.observations:
+        net = with_default_noise(net, measured)
+    lines = {observation.name: observation for observation in net._structure.observations}
+    observations = tuple(lines[name] for name in measured)
+    for observation in observations:
+        check_measurements(observation, measured[observation.name], data.times)
+
+    may_vary = only_observed(net._structure)
+    dynamic = {name: values for name, values in parameters.items() if name not in may_vary}
+    if is_traced(dynamic):
+        raise JaxrnError(
+            f"The conditions {listing(dynamic)} cannot be traced columns. Use net.replace instead."
+        )
+    layout = _row_layout(data, dynamic)
+    conditions = {
+        name: _condition(name, values, layout, data)
+        for name, values in parameters.items()
+        if name in dynamic or _has_one_value_each(values, layout)
+    }
+    per_row = {
+        name: _filled(name, values, net, measured, layout, data)
+        for name, values in parameters.items()
+        if name not in conditions
+    }
+    cells = measured | per_row
+    ordered = _with_ties_sorted(layout, data.times, [cells[name] for name in sorted(cells)])
+    times = data.times[np.maximum.accumulate(layout, axis=1)]
+    xp = namespace(ordered, *cells.values())
+    last = ordered[np.arange(len(layout)), np.sum(layout >= 0, axis=1) - 1]
+    rows = xp.where(layout >= 0, ordered, last[:, None])
+
+    by_row = {name: xp.asarray(values)[rows] for name, values in per_row.items()}
+    conditioned = net.replace(conditions)
+    _check_times(times, conditioned.t0)
+    every_row = net.replace({name: values[:, None] for name, values in conditions.items()} | by_row)
+    check_values(every_row._structure, every_row._values)
+
+    table = xp.asarray(stack(list(measured.values()), axis=-1))
+    values = xp.where(layout[..., None] >= 0, table[rows], np.nan)
+    _, examples, settings = np.unique(
+        np.stack([np.zeros(len(layout)), *conditions.values()], axis=1),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+    )
+    panel = Panel(times, values, by_row, conditions, settings.ravel(), examples, observations)
+    described = [
+        ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
+    ]
+    return Layout(
+        net,
+        panel,
+        list(data.experiments) or described,
+        ordered,
+        _doubts_of_split(data, dynamic),
+        _doubts_of_join(data, per_row, layout),
+    )
+
+
+def over_experiments(
+    function: Callable[..., PyTree], net: Network, conditions: Columns, *each: PyTree
+) -> PyTree:
+    """`function(net, *each)` for each experiment under its conditions, stacked."""
+
+    def one(conditions: dict[str, Array], *own: PyTree) -> PyTree:
+        return function(net.replace(conditions), *own)
+
+    if len(jax.tree.leaves(each)[0]) == 1:
+        only = jax.tree.map(lambda array: array[0], (conditions, *each))
+        return jax.tree.map(lambda out: out[None], one(*only))
+    return map_batch(one, conditions, *each)

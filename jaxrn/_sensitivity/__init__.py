@@ -1,0 +1,1 @@
+"""Derivatives of results, Fisher information and design."""

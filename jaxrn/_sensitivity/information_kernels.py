@@ -1,0 +1,140 @@
+"""The expected Fisher information of planned measurements, as array code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._equations.lna import MomentEquations, carried
+from .._equations.rate_equations import solve_rate_equations
+from .._equations.transitions import transitions
+from .._kinetics.kinetics import Kinetics
+from .._likelihoods.kalman import innovation, linearise, spread, without_rounding
+from .._network.network import Network
+from .._noise.base import inverse_or_zero
+from .._noise.table import NOISE
+from .._observation.experiment import observed_kinetics
+from .._solve.settings import ODE
+from .._solve.stepping import Report
+from .inputs import shifted
+
+
+class Plan(NamedTuple):
+    likelihood: str
+    snapshots: bool
+    names: tuple[str, ...]
+    ode: ODE
+
+
+def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
+    observations = net._structure.observations
+
+    def arguments(shifts: Array) -> tuple[list[Array], Any]:
+        moved = shifted(net, plan.names, shifts)
+        states, report = solve_rate_equations(plan.ode, Kinetics.of(moved), ts)
+        kinetics = observed_kinetics(moved, observations)
+        each = [
+            jax.vmap(lambda t, x, o=o: jnp.stack(kinetics.evaluate(o.expressions, t, x)))(
+                ts, states
+            )
+            for o in observations
+        ]
+        return each, (each, report)
+
+    slopes, (values, report) = jax.jacfwd(arguments, has_aux=True)(jnp.zeros(len(plan.names)))
+    total = sum(
+        jnp.einsum("tai,tab,tbj->ij", slope, jax.vmap(NOISE[o.family].information)(*value.T), slope)
+        for o, value, slope in zip(observations, values, slopes, strict=True)
+    )
+    return jnp.asarray(total), report
+
+
+class _Cell(NamedTuple):
+    """One measurement of the linear model. The filter's estimate u moves to `move` u before it."""
+
+    move: Float[Array, "free free"]
+    mean: Float[Array, ""]
+    slope: Float[Array, " free"]
+    gain: Float[Array, " free"]
+    variance: Float[Array, ""]  # of the innovation; zero if the value is certain
+
+
+def _cells(plan: Plan, net: Network, ts: Array) -> tuple[_Cell, Report]:
+    observations, link = net._structure.observations, MomentEquations(net._structure).link
+    steps, report = transitions(plan.ode, Kinetics.of(net), ts)
+    kinetics = observed_kinetics(net, observations)
+
+    def one_time(before: Array, inputs: Any) -> tuple[Array, _Cell]:
+        t, (mean, move, noise) = inputs
+        model = linearise(observations, kinetics, t, mean, link)
+        cov = unmeasured = carried(move, before) + noise / net.size
+        cells, sd = [], spread(cov)
+        for c in range(len(observations)):
+            (variance, gain, certain), cov = innovation(model.slope[c], model.variance[c], cov, sd)
+            first = move * (not plan.snapshots) if c == 0 else jnp.eye(len(move))
+            cells.append(
+                _Cell(first, model.mean[c], model.slope[c], gain, jnp.where(certain, 0.0, variance))
+            )
+        after = unmeasured if plan.snapshots else without_rounding(cov, sd)
+        return after, jax.tree.map(lambda *parts: jnp.stack(parts), *cells)
+
+    cells = jax.lax.scan(one_time, jnp.zeros(steps.noise.shape[1:]), (ts, steps))[1]
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), cells), report
+
+
+def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
+    """The information of the joint Gaussian (Komorowski et al., 2011), in time linear in its size.
+
+    An innovation e of variance S adds E[∂e ∂eᵀ] / S + ∂S ∂Sᵀ / 2S². The filter's estimate and its
+    derivatives are one linear system driven by e, whose covariance gives that expectation.
+    """
+
+    def cells(shifts: Array) -> tuple[_Cell, Any]:
+        found = _cells(plan, shifted(net, plan.names, shifts), ts)
+        return found[0], found
+
+    slopes, (values, report) = jax.jacfwd(cells, has_aux=True)(jnp.zeros(len(plan.names)))
+    inputs, rank = len(plan.names), values.slope.shape[1]
+
+    def add(cov: Array, pair: tuple[_Cell, _Cell]) -> tuple[Array, Array]:
+        cell, d = pair
+
+        def moved(u: Float[Array, "block free column"]) -> Array:
+            by_input = jnp.einsum("abi,bk->iak", d.move, u[0]) + cell.move @ u[1:]
+            return jnp.concatenate([(cell.move @ u[0])[None], by_input])
+
+        def seen(u: Float[Array, "block free column"]) -> Float[Array, "input column"]:
+            return d.slope.T @ u[0] + cell.slope @ u[1:]
+
+        def updated(u: Float[Array, "block free column"]) -> Array:
+            return jnp.concatenate([u[:1], u[1:] - cell.gain[:, None] * seen(u)[:, None]])
+
+        def both_sides(linear: Callable[[Array], Array], cov: Array) -> Array:
+            for _ in range(2):
+                cov = linear(cov.reshape(inputs + 1, rank, -1)).reshape(-1, cov.shape[1]).T
+            return cov
+
+        # The first column is the system's mean, which the slopes of the columns' means drive.
+        mean, cov = moved(cov[:, :1].reshape(inputs + 1, rank, 1)), both_sides(moved, cov[:, 1:])
+        expected, precision = d.mean + seen(mean)[:, 0], inverse_or_zero(cell.variance)
+        term = (jnp.outer(expected, expected) + both_sides(seen, cov)) * precision
+        term += jnp.outer(d.variance * precision, d.variance * precision) / 2
+        drive = jnp.append(cell.gain, d.gain.T)
+        mean = updated(mean).ravel() - jnp.append(jnp.zeros(rank), jnp.outer(d.mean, cell.gain))
+        cov = both_sides(updated, cov) + cell.variance * jnp.outer(drive, drive)
+        return jnp.column_stack([mean, cov]), term
+
+    size = (inputs + 1) * rank
+    return jax.lax.scan(add, jnp.zeros((size, size + 1)), (values, slopes))[1].sum(axis=0), report
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def information(
+    plan: Plan, net: Network, ts: Float[Any, " time"]
+) -> tuple[Float[Array, "input input"], Report]:
+    matrix, report = (_under_ode if plan.likelihood == "ode" else _under_lna)(plan, net, ts)
+    return jnp.where(report.status == 0, (matrix + matrix.T) / 2, np.nan), report

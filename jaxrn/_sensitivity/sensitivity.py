@@ -1,0 +1,239 @@
+"""`sensitivity`: how a result moves with each parameter, each start and the size."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._analysis.cycles import limit_cycle
+from .._analysis.equilibria import chosen_equilibrium, is_stable
+from .._analysis.oscillation import oscillation
+from .._analysis.roots import require_autonomous
+from .._analysis.stationary import stationary
+from .._arrays import Seed, is_traced, key_words, namespace
+from .._equations.lna import moments
+from .._errors import (
+    JaxrnError,
+    UnknownNameError,
+    UnsupportedError,
+    listing,
+    require_choice,
+    require_count,
+    require_positive,
+    suggestion,
+    warn,
+)
+from .._network.network import Network, checked
+from .._network.structure import SIZE
+from .._simulation.jumps import JumpKernel
+from .._simulation.run import Run
+from .._simulation.simulate import kernel_for, simulate
+from .._solve.caveats import derivative_caveats
+from .._solve.flow import checked_times
+from .._solve.settings import ODE
+from .inputs import chosen_names, shifted
+from .jump_sensitivity import expectation_slopes, immovable
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Sensitivity(eqx.Module):
+    """Derivatives of one result. `sensitivity["b"]` is that with respect to b, shaped like it.
+
+    Attributes:
+        value: The result itself.
+        absolute: Its derivative, by the input's name.
+        standard_error: Under a jump method, that of each derivative.
+        inputs: Each input's value.
+        ts: The times, if the result's first axis is time.
+        species: The names, if the result's last axis is species.
+        of: What the result is.
+    """
+
+    value: Float[Any, "*result"]
+    absolute: dict[str, Float[Any, "*result"]]
+    standard_error: dict[str, Float[Any, "*result"]] | None
+    inputs: dict[str, Float[Any, ""]]
+    ts: Float[Any, " time"] | None
+    species: tuple[str, ...] | None = eqx.field(static=True)
+    of: str = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Float[Any, "*result"]:
+        if name not in self.absolute:
+            raise UnknownNameError(
+                f"There is no derivative in '{name}'. {suggestion(name, self.absolute)}"
+            )
+        return self.absolute[name]
+
+    @property
+    def relative(self) -> dict[str, Float[Any, "*result"]]:
+        """The log-log derivatives: per cent for each per cent. NaN where the result is zero."""
+        xp = namespace(self.value)
+        value = xp.where(self.value == 0, np.nan, self.value)
+        return {name: slope * self.inputs[name] / value for name, slope in self.absolute.items()}
+
+    def table(self) -> "pandas.DataFrame":
+        """The inputs ranked by relative effect, each on the species that it moves most.
+
+        Over time, each figure is a root mean square, and `relative` is beside that of the result.
+        """
+        import pandas
+
+        def over_time(array: Any) -> np.ndarray:
+            return np.ravel(
+                array if self.ts is None else np.sqrt(np.mean(np.square(array), axis=0))
+            )
+
+        size, rows = over_time(self.value), {}
+        for name, slope in self.absolute.items():
+            absolute = over_time(slope)
+            relative = absolute * float(self.inputs[name]) / np.where(size == 0, np.inf, size)
+            i = int(np.argmax(np.abs(relative) if relative.any() else np.abs(absolute)))
+            where = (
+                {"species": self.species[i]}
+                if self.species
+                else {"entry": i}
+                if len(size) > 1
+                else {}
+            )
+            rows[name] = {
+                "value": float(self.inputs[name]),
+                **where,
+                "absolute": absolute[i],
+                "relative": relative[i],
+            }
+            if self.standard_error:
+                rows[name]["standard error"] = over_time(self.standard_error[name])[i]
+        table = pandas.DataFrame.from_dict(rows, orient="index")
+        return table.sort_values("relative", key=np.abs, ascending=False, kind="stable")
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"<Sensitivity of {self.of}>"
+        return f"Sensitivity of {self.of}\n{self.table().to_string(float_format='{:.4g}'.format)}"
+
+    def plot(self, species: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the ranking, or one species' derivatives over time, and return the axes."""
+        from .._plots.sensitivities import plot_sensitivity
+
+        return plot_sensitivity(self, species, ax)
+
+
+def _equilibrium(net: Network) -> Any:
+    require_autonomous(net, "of='equilibrium'")
+    advice = "For an unstable one, give of=lambda net: equilibria(net)[0].state."
+    return chosen_equilibrium(
+        net, None, is_stable, "stable equilibrium", advice, "the starts, or of"
+    )[0]
+
+
+_TIMELESS: dict[str, Callable[[Network], Any]] = {
+    "equilibrium": _equilibrium,
+    "variance": lambda net: jnp.diagonal(stationary(net).cov),
+    "period": lambda net: limit_cycle(net).period,
+    "radius": lambda net: oscillation(net).radius,
+    "frequency": lambda net: oscillation(net).frequency,
+}
+_OF_JUMPS: dict[str, Callable[[Run], Any]] = {
+    "paths": lambda run: run.ys,
+    "variance": lambda run: (run.ys - run.ys.mean(axis=0)) ** 2 * len(run.ys) / (len(run.ys) - 1),
+}
+
+
+def _smooth_result(of: Any, ts: Any, method: Any) -> Callable[[Network], Any]:
+    if kernel_for(method)._random:
+        raise UnsupportedError(
+            "sensitivity takes method='ode' or 'ssa'. For another, give a function, as in "
+            "of=lambda net: simulate(net, ts, 'cle', 100, key=0).ys.mean(axis=0)."
+        )
+    if callable(of):
+        return lambda net: jnp.asarray(of(net), float)
+    if ts is None:
+        return _TIMELESS[of]
+    if of == "paths":
+        return lambda net: simulate(net, ts, method).ys
+    ode = method if isinstance(method, ODE) else None
+    return lambda net: jnp.diagonal(moments(net, ts, ode=ode).cov, axis1=1, axis2=2)
+
+
+def sensitivity(
+    net: Network,
+    ts: Any = None,
+    of: str | Callable[..., Any] = "paths",
+    *,
+    params: Iterable[str] | None = None,
+    method: Any = "ode",
+    paths: int = 10_000,
+    key: Seed = None,
+    step: float = 0.02,
+) -> Sensitivity:
+    """The derivatives of a result with respect to parameters, starts and size.
+
+    Args:
+        net: The network.
+        ts: The times, for a result that has them.
+        of: With times, "paths" or the LNA's "variance". Without, "equilibrium", its "variance", the
+            limit cycle's "period", or the polar ODE's "radius" or "frequency". Or a JAX function
+            from a network to a number or an array.
+        params: The inputs. The default is all of them; under "ssa", the rates' parameters.
+        method: "ode" or `ODE(...)` differentiates automatically. "ssa" estimates the derivative of
+            a mean over exact paths. `of` is then "paths", "variance", or a function from a `Run` to
+            a value for each path.
+        paths: Under "ssa", the pairs of coupled paths for each input.
+        key: Under "ssa", an integer or a JAX key.
+        step: Under "ssa", the relative step to each side. The bias grows as its square, and the
+            variance as its inverse.
+    """
+    net, jumps = checked(net), isinstance(kernel_for(method), JumpKernel)
+    structure, values = net._structure, net._values
+    if callable(ts):
+        ts, of = None, ts
+    if not callable(of):
+        require_choice("of", of, _OF_JUMPS if jumps else ["paths", *_TIMELESS])
+    if ts is None and (jumps or of == "paths"):
+        raise JaxrnError(
+            f"Give the times ts, or with method='ode' choose of= from: {listing(_TIMELESS)}."
+        )
+    ts = checked_times(ts, net.t0) if ts is not None and (jumps or of in _OF_JUMPS) else None
+    if jumps:
+        require_count("paths", paths, 2)
+        require_positive("step", step, below=1)
+        rates = structure.with_sources(structure.kinetic_inputs).difference(immovable(net))
+        names = chosen_names(net, params, (n for n in structure.parameters if n in rates))
+        statistic = of if callable(of) else _OF_JUMPS[of]
+        value, slopes, errors = expectation_slopes(
+            net, names, statistic, step, ts, method, paths, key_words(key)
+        )
+    else:
+        names = chosen_names(net, params, (*structure.parameters, *net.species, SIZE))
+        result, errors = _smooth_result(of, ts, method), None
+        if ts is not None or callable(of):
+            for caveat in derivative_caveats(structure):  # compiled code warns only when traced
+                warn(caveat)
+        slopes, value = jax.jacfwd(lambda d: (result(shifted(net, names, d)),) * 2, has_aux=True)(
+            jnp.zeros(len(names))
+        )
+        if not is_traced(value, slopes):
+            value, slopes = np.asarray(value), np.asarray(slopes)
+            if not np.isfinite(slopes + value[..., None]).all():
+                result(net)  # only an eager call can say why it failed
+                warn("Some derivatives are not finite: the result has a kink or a pole here.")
+
+    def by_name(array: Any) -> dict[str, Any]:
+        return {name: array[..., i] for i, name in enumerate(names)}
+
+    by_species = of in ("paths", "variance", "equilibrium")
+    return Sensitivity(
+        value,
+        by_name(slopes),
+        None if errors is None else by_name(errors),
+        {name: values[name] for name in names},
+        ts if by_species else None,
+        net.species if by_species else None,
+        "a function" if callable(of) else of,
+    )

@@ -1,0 +1,1 @@
+"""Stepping through time, with events and derivatives; and root finding."""

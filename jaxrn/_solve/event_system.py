@@ -1,0 +1,197 @@
+"""Adds a network's events to a system, whose intervals they cut into legs as the solve goes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._errors import UnsupportedError
+from .._kinetics.events import (
+    Carrier,
+    Events,
+    Settled,
+    StateMap,
+    first_watched,
+    margins,
+    watched_truths,
+)
+from .._kinetics.kinetics import Kinetics
+from .._kinetics.timing import AT, BEFORE, Break, Moment
+from .._kinetics.triggers import require_landing, triggers
+from .._language.expression import TIME, names_in
+from .._network.printing import expression_text
+from .._network.structure import START_TIME, Structure
+from .stepping import Legs, System, select
+
+
+class Leg(NamedTuple):
+    """A stretch with no break in it. Every field is a float, so that it can have a tangent."""
+
+    left: Float[Array, ""]
+    right: Float[Array, ""]
+    settled: Moment  # the last at which events were acted on
+    upcoming: Break
+    is_last: Float[Array, ""]  # 1 if it ends with its interval, and 0 if at the upcoming break
+    table: Float[Array, " entry"]  # of `Events`, built once for the whole solve
+
+
+class Timeline(Protocol):
+    """What events need of a system's arguments."""
+
+    @property
+    def kinetics(self) -> Kinetics: ...
+
+    def end(self, i: Array) -> Array: ...
+
+
+def require_solvable(structure: Structure, takes_thresholds: bool) -> None:
+    found = triggers(structure)
+    noisy = set(structure.species) - found.foreseen
+    for node in found.watched:
+        if not takes_thresholds and not noisy.isdisjoint(names_in(node)):
+            raise UnsupportedError(
+                f"The LNA takes only timed events, but '{expression_text(node)}' depends on the "
+                f"state. Use 'ode', 'ssa' or 'tau', or the 'particle' likelihood."
+            )
+    require_landing(structure, {TIME, *structure.species}.difference(structure.held))
+
+
+def _first_leg(args: Timeline) -> Leg:
+    kinetics, events = args.kinetics, Events.of(args.kinetics)
+    t0, x = jnp.asarray(kinetics.t0, float), kinetics.start
+    at = Moment(jax.lax.stop_gradient(t0), jnp.asarray(BEFORE, float))
+    upcoming = events.read(at, x, first_watched(kinetics, x)).upcoming
+    return Leg(t0, t0, at, upcoming, jnp.zeros(()), events.table)
+
+
+def _next_leg(i: Array, leg: Leg, args: Timeline) -> Leg:
+    end = args.end(i)
+    is_cut = leg.upcoming.has_come(Moment(end, AT))
+    right = jnp.where(is_cut, leg.upcoming.time, end)
+    return leg._replace(left=leg.right, right=right, is_last=1.0 - is_cut)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _only_derivative(zero: Callable[..., Array], i: Array, y: Array, args: Timeline) -> Array:
+    """`zero(i, y, args)`, which is compiled only if it is differentiated."""
+    return jnp.zeros_like(y)
+
+
+_only_derivative.defjvp(lambda zero, primals, tangents: jax.jvp(zero, primals, tangents))
+
+
+def _unmoved_at_start(system: System, carrier: Carrier, end: Array, args: Timeline) -> Array:
+    """The vector at `end`, the instant of t0, as if its events' times depended on t0 alone."""
+    kinetics, y = args.kinetics, system.start(args)
+    t = jnp.asarray(kinetics.t0, float)
+    clock = jax.lax.stop_gradient(t)
+    if START_TIME not in triggers(kinetics.written).placing:
+        y, t = carrier.moved(y, t, clock), clock
+    watched, still = first_watched(kinetics, kinetics.start), carrier._replace(drift=None)
+    done = Events.of(kinetics).settle(
+        Moment(clock, BEFORE), watched, Moment(clock, AT), t, y, still
+    )
+    return carrier.moved(done.y, t, end)
+
+
+def with_events(
+    system: System,
+    structure: Structure,
+    drift: Callable[[Array, Array, Array, PyTree], Array],
+    jump: Callable[[Array, StateMap], Array] | None,
+) -> System:
+    """The state gains the truth of each watched comparison.
+
+    `drift(interval, t, y, args)` is the system's rate of change in time.
+    """
+    species, count = len(structure.species), len(triggers(structure).watched)
+    may_move = bool(triggers(structure).placing - {START_TIME})
+
+    def split(both: Array) -> tuple[Array, Array]:
+        return both[: len(both) - count], both[len(both) - count :] > 0.5
+
+    def time(s: Array, leg: Leg) -> Array:
+        return leg.left + s * (leg.right - leg.left)
+
+    def start(args: Timeline) -> Array:
+        y = system.start(args)
+        return jnp.append(y, first_watched(args.kinetics, y[:species]))
+
+    def slope(i: Array, s: Array, y: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.asarray(system.field(i, s, y, leg, args))
+
+    def field(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.pad(slope(i, s, split(both)[0], leg, args), (0, count))
+
+    def carrier_in(i: Array, args: Timeline) -> Carrier:
+        return Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
+
+    def unseen(i: Array, y: Array, args: Timeline) -> Array:
+        """Zero, with the derivative in the events' times if the output is at t0.
+
+        An event at t0 cannot come earlier, and comes after that output if it is any later.
+        """
+
+        def movement() -> Array:
+            unmoved = _unmoved_at_start(system, carrier_in(i, args), args.end(i), args)
+            gap = y - unmoved
+            is_untouched = jnp.allclose(y, unmoved, atol=0.0)  # by an earlier output at t0
+            return jnp.where(is_untouched, gap - jax.lax.stop_gradient(gap), 0.0)
+
+        return jax.lax.cond(args.end(i) == args.kinetics.t0, movement, lambda: jnp.zeros_like(y))
+
+    def visit(i: Array, both: Array, args: Timeline) -> tuple[Array, PyTree]:
+        y, watched = split(both)
+        hidden = _only_derivative(unseen, i, y, args) if may_move else 0.0
+        y, output = system.visit(i, y - hidden, args)
+        return jnp.append(y + hidden, watched), output
+
+    def arrive(i: Array, both: Array, leg: Leg, args: Timeline) -> tuple[Array, Leg]:
+        y, watched = split(both)
+        end = Moment(jax.lax.stop_gradient(leg.right), AT)
+        at = select(leg.is_last > 0, end, leg.upcoming.moment)
+        events = Events(args.kinetics, leg.table)
+        done = events.settle(leg.settled, watched, at, leg.right, y, carrier_in(i, args))
+        leg = leg._replace(right=done.t, settled=at, upcoming=done.upcoming)
+        return jnp.append(done.y, done.watched), leg
+
+    def flipped(s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        truths = watched_truths(args.kinetics, leg.settled, time(s, leg), both[:species])
+        return truths != split(both)[1]
+
+    def crossed(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.any(flipped(s, both, leg, args))
+
+    def fire(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        """`delay` is zero, but it passes on the derivative of the crossing's time."""
+        y, watched = split(both)
+        which = jnp.argmax(flipped(s, both, leg, args))
+
+        def margin(s: Array, y: Array) -> Array:
+            return margins(args.kinetics, leg.settled, time(s, leg), y[:species])[which]
+
+        before = slope(i, s, y, leg, args)
+        gap, speed = jax.jvp(margin, (s, y), (jnp.ones_like(s), before))
+        speed = jax.lax.stop_gradient(jnp.where(jnp.abs(speed) > 0, speed, jnp.inf))
+        delay = (jax.lax.stop_gradient(gap) - gap) / speed
+        events, t = Events(args.kinetics, leg.table), time(s + delay, leg)
+        done: Settled = events.settle(
+            leg.settled, watched, leg.settled, t, y + delay * before, Carrier(jump)
+        )
+        return jnp.append(done.y - delay * slope(i, s, done.y, leg, args), done.watched)
+
+    system_with_legs = system._replace(
+        visit=visit, legs=Legs(_first_leg, _next_leg, arrive, lambda leg: leg.is_last > 0)
+    )
+    if not count:
+        return system_with_legs
+    return system_with_legs._replace(
+        start=start,
+        field=field,
+        magnitude=lambda both: jnp.pad(system.magnitude(split(both)[0]), (0, count)),
+        crossed=crossed,
+        fire=fire,
+    )

@@ -1,0 +1,167 @@
+"""Solves an equation built on a network's kinetics at given times, stopping at every switch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import Numeric, as_float, is_traced
+from .._errors import JaxrnError
+from .._kinetics.events import StateMap
+from .._kinetics.forcing import forcings, variation
+from .._kinetics.kinetics import Kinetics
+from .._status import ADVICE, Status
+from .caveats import derivative_caveats
+from .event_system import Leg, require_solvable, with_events
+from .integrate import integrate
+from .settings import ODE
+from .stepping import Report, System, select
+from .stops import Stops
+
+
+def _record(
+    kinetics: Kinetics, row: Array, t: Array, y: Array, extra: PyTree
+) -> tuple[Array, PyTree]:
+    return y, y
+
+
+class Flow(NamedTuple):
+    """y' = field(kinetics, t, y, extra). At each requested time, `visit` may restart y.
+
+    Under events, y must begin with the state. If the rest depends on the noise, `jump` says how a
+    change of state carries over to it.
+    """
+
+    start: Callable[[Kinetics, PyTree], Array]
+    field: Callable[[Kinetics, Array, Array, PyTree], Array | list[Array]]
+    visit: Callable[[Kinetics, Array, Array, Array, PyTree], tuple[Array, PyTree]] = _record
+    magnitude: Callable[[Array], Array] = jnp.abs
+    jump: Callable[[Array, StateMap], Array] | None = None
+
+
+class _Arguments(NamedTuple):
+    kinetics: Kinetics
+    ts: Float[Array, " time"]
+    stops: Stops | None
+    extra: PyTree
+
+    def source(self, i: Array) -> Array:
+        return i if self.stops is None else self.stops.order[i]
+
+    def end(self, i: Array) -> Array:
+        k, times = self.source(i), len(self.ts)
+        requested = self.ts[jnp.minimum(k, times - 1)]
+        if self.stops is None:
+            return requested
+        return jnp.where(k < times, requested, jnp.stack(self.stops.times)[k - times])
+
+    def ends(self, i: Array, leg: Leg | None) -> tuple[Array, Array]:
+        if leg is not None:
+            return leg.left, leg.right
+        return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
+
+    def held(self, i: Array) -> Kinetics:
+        return self.kinetics if self.stops is None else self.stops.held(self.kinetics, i)
+
+
+def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
+    structure = kinetics.written
+
+    def span(i: Array, leg: Leg | None, args: _Arguments) -> Array:
+        left, right = args.ends(i, leg)
+        return right - left
+
+    def field(i: Array, s: Array, y: Array, leg: Leg | None, args: _Arguments) -> PyTree:
+        left, right = args.ends(i, leg)
+        slopes = flow.field(args.held(i), left + s * (right - left), y, args.extra)
+        return jax.tree.map(lambda slope: (right - left) * slope, slopes)
+
+    def drift(i: Array, t: Array, y: Array, args: _Arguments) -> Array:
+        return jnp.asarray(flow.field(args.held(i), t, y, args.extra))
+
+    def visit(i: Array, y: Array, args: _Arguments) -> tuple[Array, PyTree]:
+        row, times = args.source(i), len(args.ts)
+        visited, output = flow.visit(
+            args.kinetics, jnp.minimum(row, times - 1), args.end(i), y, args.extra
+        )
+        return (visited if args.stops is None else select(row < times, visited, y)), output
+
+    def may_miss(i: Array, s0: Array, s1: Array, leg: Leg | None, args: _Arguments) -> Array:
+        left, right = args.ends(i, leg)
+        step = left + s0 * (right - left), left + s1 * (right - left)
+        within, seen = variation(args.held(i), step, (args.kinetics.t0, args.ts[-1]))
+        return jnp.any(within > 2 * seen + 0.01)
+
+    system = System(
+        intervals,
+        span,
+        lambda a: flow.start(a.kinetics, a.extra),
+        field,
+        visit,
+        flow.magnitude,
+        may_miss if forcings(kinetics.structure) else None,
+        caveats=tuple(derivative_caveats(structure)),
+    )
+    if not structure.events:
+        return system
+    require_solvable(structure, takes_thresholds=flow.jump is None)
+    return with_events(system, structure, drift, flow.jump)
+
+
+def solve(
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
+) -> tuple[PyTree, Report]:
+    """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
+    ts = jnp.asarray(ts)
+    stops = Stops.of(kinetics, ts)
+    system = _system(flow, len(ts if stops is None else stops.order), kinetics)
+    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra))
+    outputs, report = integrate(system, ode, args)
+    if stops is not None:
+        places = stops.places[: len(ts)]
+        outputs = jax.tree.map(lambda output: output[places], outputs)
+        report = report._replace(reached=jnp.sum(places < report.reached))
+    valid = kinetics.is_valid() & jnp.all(jnp.diff(ts, prepend=kinetics.t0) >= 0)
+    return outputs, failed_where(~valid, Status.INVALID_VALUE, report)
+
+
+def failed_where(faults: Array, status: Status, report: Report) -> Report:
+    """The report, cut short at the first fault; `faults` is one flag, or one for each time."""
+    faults = jnp.atleast_1d(faults)
+    first = jnp.argmax(faults)
+    applies = jnp.any(faults) & (first <= report.reached - (len(faults) > 1))
+    return select(applies, Report(jnp.int32(status), first, report.steps), report)
+
+
+def nan_beyond(report: Report, outputs: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    reached = jnp.arange(len(outputs)) < report.reached
+    return jnp.where(reached.reshape(-1, *[1] * (outputs.ndim - 1)), outputs, jnp.nan)
+
+
+def raise_if_failed(status: Numeric, reached: Numeric, ts: Numeric) -> None:
+    if not is_traced(status, reached, ts) and (code := int(np.asarray(status))):
+        time = np.asarray(ts)[min(int(np.asarray(reached)), len(ts) - 1)]
+        raise JaxrnError(f"The solve failed before t = {time:g}: {ADVICE[Status(code)]}.")
+
+
+def checked_times(ts: Any, t0: Numeric) -> Float[Any, " time"]:
+    ts = as_float(ts, "ts")
+    if ts.ndim != 1 or not ts.size:
+        raise JaxrnError(
+            "ts must be a sequence of one or more times, such as numpy.linspace(0, 10, 101)."
+        )
+    if is_traced(ts):
+        return ts
+    if not np.all(np.isfinite(ts)):
+        raise JaxrnError("ts holds a time that is NaN or infinite.")
+    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
+        raise JaxrnError(f"ts must not decrease, but {ts[i + 1]:g} follows {ts[i]:g}. Sort it.")
+    if not is_traced(t0) and ts[0] < np.max(t0):
+        raise JaxrnError(
+            f"ts begins at {ts[0]:g}, before the model's t0 = {np.max(t0):g}. Begin later, or set "
+            f"t0."
+        )
+    return ts
