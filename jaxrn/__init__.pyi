@@ -11,7 +11,9 @@ from ._equations.lna import moments
 from ._equations.master_equation import master_equation
 from ._errors import JaxrnError, JaxrnWarning, UnsupportedError
 from ._fitting.fitting import fit
+from ._fitting.model import numpyro_model
 from ._fitting.predictive import prior_predictive
+from ._fitting.result import load_fit
 from ._formats.model_files import load
 from ._formats.tables import read_data
 from ._likelihoods.log_likelihood import log_likelihood
@@ -28,7 +30,6 @@ from ._simulation.simulate import simulate
 from ._simulation.ssa import SSA
 from ._simulation.tau_leap import TauLeap
 from ._solve.settings import ODE
-from ._storage.saved_fits import load_fit
 from ._storage.saved_runs import load_run
 
 __version__: str
@@ -61,6 +62,7 @@ __all__ = [
     "master_equation",
     "models",
     "moments",
+    "numpyro_model",
     "oscillation",
     "parse",
     "phase_portrait",

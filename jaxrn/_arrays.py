@@ -1,7 +1,7 @@
 """Array helpers that work on concrete and traced values alike."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ from ._errors import JaxrnError
 
 # A NumPy or JAX value: one number, or one number per path.
 Numeric: TypeAlias = Any
+Times: TypeAlias = Sequence[float] | Float[np.ndarray | Array, " time"]
 Seed: TypeAlias = int | Array | np.ndarray | None
 _MAPPING_TRACES = ("BatchTrace", "ShardMapTrace")  # by name, since JAX does not export them
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
@@ -20,6 +20,7 @@ _NODES = 2000
 _REFINEMENTS = 6
 # A density with less than this share of its mass inside these coordinates counts as improper.
 _LEAST_MASS = 0.999
+_LAST_QUANTILE = 35.0  # in sd
 _FAR = 1e30
 _FAR_IN_LOGS = 600.0
 
@@ -62,9 +63,43 @@ class TruncatedNormal(dist.Distribution):
         outer = log_ndtr(jnp.where(low > 0, -high, low))
         return inner + jnp.log(-jnp.expm1(outer - inner))
 
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        low = -np.inf if self.low is None else (self.low - self.loc) / self.scale
+        high = np.inf if self.high is None else (self.high - self.loc) / self.scale
+        sign = jnp.where(low > 0, -1.0, 1.0)  # mirrored, as in `_log_mass`
+        inner = jnp.where(low > 0, -low, high)
+        outer = jnp.where(low > 0, -high, low)
+        u = jax.random.uniform(key, sample_shape, minval=np.finfo(float).tiny)
+        log_level = jnp.logaddexp(log_ndtr(inner) + jnp.log(u), log_ndtr(outer) + jnp.log1p(-u))
+        # Past where probabilities underflow, the tail is exponential.
+        in_tail = inner - (log_level - log_ndtr(inner)) / inner
+        standard = jnp.where(inner < -_LAST_QUANTILE, in_tail, ndtri(jnp.exp(log_level)))
+        return self.loc + sign * self.scale * standard
+
     def log_prob(self, value: Numeric) -> Float[Array, ""]:
         normal = dist.Normal(self.loc, self.scale, validate_args=False)
         return normal.log_prob(value) - self._log_mass()
+
+
+class OnItsSupport(dist.Distribution):
+    """A user's distribution, with the support that it has and not the one that it declares."""
+
+    pytree_data_fields = ("given", "_support")
+
+    def __init__(self, given: dist.Distribution, support: constraints.Constraint) -> None:
+        self.given = given
+        self._support = support
+        super().__init__(validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._support
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Numeric:
+        return self.given.sample(key, sample_shape)
+
+    def log_prob(self, value: Numeric) -> Numeric:
+        return self.given.log_prob(value)
 
 
 def with_float_arguments(distribution: dist.Distribution) -> dist.Distribution:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from .._observation.study import Layout
+from .._observation.study import Study
 
 _RIPPLE = 1e-9  # in a log likelihood: far below a solver's error
 
@@ -25,22 +25,22 @@ def as_groups(
     samples: dict[str, Float[np.ndarray, "chain draw"]],
     statistics: dict[str, Float[np.ndarray, "chain draw"]],
     terms: Float[np.ndarray, "chain draw experiment time column"],
-    layout: Layout,
+    study: Study,
 ) -> dict[str, xr.Dataset]:
     """All measured cells lie along one axis, so that ArviZ compares whole fits.
 
     ArviZ pairs two fits' cells by position, so their order is the table's, whatever the model.
     """
-    panel = layout.panel
+    rows = study.experiments.rows
     axes = {"chain": np.arange(terms.shape[0]), "draw": np.arange(terms.shape[1])}
-    measured = np.argwhere(~np.isnan(panel.values))
-    in_table_order = np.argsort(layout.rows[measured[:, 0], measured[:, 1]], kind="stable")
+    measured = np.argwhere(~np.isnan(rows.values))
+    in_table_order = np.argsort(study.table_rows[measured[:, 0], measured[:, 1]], kind="stable")
     experiment, row, column = measured[in_table_order].T
-    names = np.array([observation.name for observation in panel.observations])
+    names = np.array([observation.name for observation in study.experiments.observations])
     cells = {
         "cell": np.arange(len(row)),
-        "experiment": ("cell", np.array(layout.labels)[experiment]),
-        "time": ("cell", panel.times[experiment, row]),
+        "experiment": ("cell", np.array(study.labels)[experiment]),
+        "time": ("cell", rows.times[experiment, row]),
         "column": ("cell", names[column]),
     }
 
@@ -51,7 +51,7 @@ def as_groups(
     groups = {
         "posterior": by_draw(samples),
         "log_likelihood": xr.Dataset({"y": ((*axes, "cell"), pointwise)}, axes | cells),
-        "observed_data": xr.Dataset({"y": ("cell", panel.values[experiment, row, column])}, cells),
+        "observed_data": xr.Dataset({"y": ("cell", rows.values[experiment, row, column])}, cells),
     }
     if statistics:
         groups["sample_stats"] = by_draw(statistics)

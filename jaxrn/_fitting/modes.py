@@ -11,9 +11,9 @@ from .._likelihoods.log_likelihood import impossible_cell
 from .._network.network import Network
 from .._status import ADVICE, Status
 from .curvature import laplace_factor
+from .evaluator import Evaluation, Evaluator
 from .optimum import descend
 from .priors import draw_priors, unconstrain
-from .target import Evaluation, Evaluator
 
 _CANDIDATES_PER_START = 8
 _NEAR = slice(4, None, 4)  # the candidates that stay near the model's own values
@@ -22,7 +22,12 @@ _WIDEST_LOG_SCALE = 2.0
 # Oscillating data give a mode for each wrong frequency. A short stretch has few, so half of the
 # starts fit these growing shares of the time span first.
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
-_STAGE_ROUNDS, _FINAL_ROUNDS = 25, 300
+_STAGE_ROUNDS = 25
+_FINAL_ROUNDS = 300
+_STAGE_TOLERANCE = 1e-2  # in the log density
+_FINAL_TOLERANCE = 1e-4
+_MOST_MODES = 6
+_NEGLIGIBLE = 10  # below the best mode, in logs, besides one for each coordinate
 ROUNDS = len(_SHARES) * _STAGE_ROUNDS + _FINAL_ROUNDS
 
 
@@ -77,7 +82,7 @@ def _no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
     solved = np.flatnonzero(results.status == Status.OK)
     if len(solved):
         cause = (
-            impossible_cell(results.terms[solved[0]], evaluate.target.panel)
+            impossible_cell(results.terms[solved[0]], evaluate.model.experiments)
             or "the prior density is zero"
         )
         cause = f"For example, {cause}. Check the starts, the noise and the priors"
@@ -98,16 +103,17 @@ def climb(
         raise _no_start(evaluate, results)
     best = finite[np.argsort(results.potential[finite])][: (starts + 1) // 2]
     chosen = np.array(list(dict.fromkeys([*best, *finite]))[:starts])
-    zs, times = pool.zs[np.resize(chosen, starts)], np.asarray(evaluate.target.panel.times)
-    first, wanted = zs.copy(), np.arange(starts) < len(chosen)
+    zs = first = pool.zs[np.resize(chosen, starts)]
+    times = np.asarray(evaluate.model.experiments.rows.times)
+    wanted = np.arange(starts) < len(chosen)
     gradual = wanted & (np.arange(starts) % 2 == 1)
     for share in _SHARES if np.ptp(times) > 0 else ():
         horizons = np.where(gradual, times.min() + share * np.ptp(times), np.nan)
-        zs = descend(evaluate, zs, pool.scale, horizons, _STAGE_ROUNDS, 1e-2, tick)
+        zs = descend(evaluate, zs, pool.scale, horizons, _STAGE_ROUNDS, _STAGE_TOLERANCE, tick)
     zs = np.where(np.isfinite(evaluate(zs).potential)[:, None], zs, first)
-    return descend(
-        evaluate, zs, pool.scale, np.where(wanted, np.inf, np.nan), _FINAL_ROUNDS, 1e-4, tick
-    )[wanted]
+    horizons = np.where(wanted, np.inf, np.nan)
+    ends = descend(evaluate, zs, pool.scale, horizons, _FINAL_ROUNDS, _FINAL_TOLERANCE, tick)
+    return ends[wanted]
 
 
 def distinct_modes(
@@ -118,7 +124,8 @@ def distinct_modes(
     modes: list[Mode] = []
     for i in np.argsort(results.potential):
         potential = float(results.potential[i])
-        if len(modes) == 6 or (modes and potential > modes[0].potential + 10 + len(pool.scale)):
+        is_negligible = bool(modes) and potential > modes[0].potential + _NEGLIGIBLE + zs.shape[1]
+        if is_negligible or len(modes) == _MOST_MODES:
             break
         if not any(_connected(evaluate, mode, zs[i], potential) for mode in modes):
             factor = laplace_factor(evaluate, zs[i], pool.scale, pool.spread)

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on the posterior, whitened about its mode, with one thread for each chain.
+"""`method="nuts"`: NumPyro's NUTS, whitened about the mode, with one thread for each chain.
 
 Chains advance in short stretches, so the bar moves and Ctrl-C is prompt. Where the stretches end
 has no effect on the draws.
@@ -8,24 +8,38 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
+from .._arrays import Numeric
 from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .._solve.stepping import select
 from .._threads import in_threads
+from . import reporting
+from .evaluator import Evaluator
+from .model import Model
 from .modes import Mode
-from .target import Evaluator, Target
+from .request import Outcome, Request, likelihood_warnings
 
-_STRETCH, _STRETCH_SECONDS = 250, 0.25
+_STRETCH = 250  # the most draws in one call of compiled code
+_STRETCH_SECONDS = 0.25
+_STRETCH_GROWTH = 4
+_FIRST_STEP_SIZE = 0.5  # about right for a whitened posterior
+_FEWEST_FOR_MASS = 150  # fewer warm-up draws give a worse matrix than the mode's
+_START_REACHES = np.array([1, 1, 0.5, 0.5, 0.2, 0.1, 0.01, 0])  # in sd, in the order tried
+_START_SLACK = 10  # how much less probable than the mode, in logs, a start may be
+_PROBES = 256
 MAX_TREE_DEPTH = 10
+
+_Kernel = Callable[..., HMCState]
 
 
 @dataclass(frozen=True)
@@ -35,10 +49,10 @@ class Settings:
 
 
 class _Chain(NamedTuple):
-    centre: Float[Any, " fitted"]
-    factor: Float[Any, "fitted fitted"]
+    centre: Float[Numeric, " fitted"]
+    factor: Float[Numeric, "fitted fitted"]
     start: ParamInfo
-    key: UInt32[Any, " 2"]
+    key: UInt32[Numeric, " 2"]
 
 
 @contextlib.contextmanager
@@ -48,25 +62,27 @@ def _raw_threefry_keys() -> Iterator[None]:
         yield
 
 
-def _initial_state(settings: Settings, init_kernel: Any, target: Target, chain: _Chain) -> HMCState:
+def _initial_state(
+    settings: Settings, init_kernel: _Kernel, model: Model, chain: _Chain
+) -> HMCState:
     state = init_kernel(
         chain.start,
         settings.warmup,
-        step_size=0.5,
+        step_size=_FIRST_STEP_SIZE,
         dense_mass=True,
-        adapt_mass_matrix=settings.warmup >= 150,  # fewer draws give a worse matrix than the mode's
+        adapt_mass_matrix=settings.warmup >= _FEWEST_FOR_MASS,
         target_accept_prob=settings.target_accept,
         trajectory_length=None,
         max_tree_depth=MAX_TREE_DEPTH,
-        model_args=(target, chain),
+        model_args=(model, chain),
         rng_key=chain.key,
     )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def _kernels() -> tuple[Any, Any]:
-    def whitened(target: Target, chain: _Chain) -> Callable[[Array], Array]:
-        return lambda u: target.potential(chain.centre + jnp.sum(chain.factor * u, axis=1))
+def _kernels() -> tuple[_Kernel, _Kernel]:
+    def whitened(model: Model, chain: _Chain) -> Callable[[Array], Array]:
+        return lambda u: model.potential(chain.centre + jnp.sum(chain.factor * u, axis=1))[0]
 
     return hmc(potential_fn_gen=whitened, algo="NUTS")
 
@@ -85,15 +101,15 @@ def _statistics(state: HMCState) -> dict[str, Array]:
 
 @_raw_threefry_keys()
 def _advance(
-    settings: Settings, target: Target, chain: _Chain, state: HMCState, count: Int[Array, ""]
+    settings: Settings, model: Model, chain: _Chain, state: HMCState, count: Int[Array, ""]
 ) -> tuple[HMCState, dict[str, Array]]:
     init_kernel, sample_kernel = _kernels()
-    state = select(state.i == 0, _initial_state(settings, init_kernel, target, chain), state)
+    state = select(state.i == 0, _initial_state(settings, init_kernel, model, chain), state)
 
     def draw(
         i: Array, carry: tuple[HMCState, dict[str, Array]]
     ) -> tuple[HMCState, dict[str, Array]]:
-        state = sample_kernel(carry[0], (target, chain))
+        state = sample_kernel(carry[0], (model, chain))
         return state, jax.tree.map(
             lambda all, new: jax.lax.dynamic_update_index_in_dim(all, new, i, 0),
             carry[1],
@@ -107,69 +123,97 @@ def _advance(
 
 
 @_raw_threefry_keys()
-def _blank(settings: Settings, target: Target) -> tuple[_Chain, HMCState]:
-    z = np.zeros(len(target.net._structure.priors))
+def _blank(settings: Settings, model: Model) -> tuple[_Chain, HMCState]:
+    z = np.zeros(len(model.names))
     chain = _Chain(z, np.diag(z), ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32))
     shapes = jax.eval_shape(
-        lambda chain: _initial_state(settings, _kernels()[0], target, chain), chain
+        lambda chain: _initial_state(settings, _kernels()[0], model, chain), chain
     )
     return chain, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def compile_sampler(settings: Settings, target: Target) -> HMCState:
+def _compile_sampler(settings: Settings, model: Model) -> HMCState:
     """Compile ahead, while the mode is still being sought. Returns a chain's blank state."""
-    chain, state = _blank(settings, target)
-    tuned_jit(_advance, 1, **QUICK_COMPILE)(settings, target, *jax.device_put((chain, state)), 0)
+    chain, state = _blank(settings, model)
+    tuned_jit(_advance, 1, **QUICK_COMPILE)(settings, model, *jax.device_put((chain, state)), 0)
     return state
 
 
 def _chain(evaluate: Evaluator, mode: Mode, rng: np.random.Generator) -> _Chain:
     """A chain that starts at a draw from the mode's Gaussian, drawn in until it is plausible."""
-    tries = (
-        rng.normal(size=(8, len(mode.z))) * np.array([1, 1, 0.5, 0.5, 0.2, 0.1, 0.01, 0])[:, None]
-    )
+    tries = rng.normal(size=(len(_START_REACHES), len(mode.z))) * _START_REACHES[:, None]
     results = evaluate(mode.z + tries @ mode.factor.T)
-    i = np.argmax(results.potential < mode.potential + 10 + 2 * len(mode.z))
+    plausible = mode.potential + _START_SLACK + 2 * len(mode.z)
+    i = np.argmax(results.potential < plausible)
     start = ParamInfo(tries[i], np.asarray(results.potential[i]), results.gradient[i] @ mode.factor)
     return _Chain(mode.z, mode.factor, start, rng.integers(2**32, size=2, dtype=np.uint32))
 
 
-def sample(
+def _sample(
     settings: Settings,
     evaluate: Evaluator,
     blank: HMCState,
     mode: Mode,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
+    request: Request,
     tick: Callable[[int], object],
 ) -> tuple[Float[np.ndarray, "chain draw fitted"], dict[str, np.ndarray]]:
     """The unconstrained draws after warm-up, and the sampler's statistics for each."""
-    (chains, draws), advance = shape, tuned_jit(_advance, 1, **QUICK_COMPILE)
+    advance = tuned_jit(_advance, 1, **QUICK_COMPILE)
 
     def one(chain: _Chain, stop: threading.Event) -> dict[str, np.ndarray]:
         chain, state = jax.device_put((chain, blank))
-        stretches, left, count = [], settings.warmup + draws, 1
+        stretches = []
+        left = settings.warmup + request.draws
+        count = 1
         while left and not stop.is_set():
-            began, count = time.perf_counter(), min(count, left)
-            state, statistics = advance(settings, evaluate.target, chain, state, count)
-            stretches.append(
-                {name: np.asarray(values)[:count] for name, values in statistics.items()}
-            )
+            began = time.perf_counter()
+            count = min(count, left)
+            state, statistics = advance(settings, evaluate.model, chain, state, count)
+            stretches.append({name: np.asarray(all)[:count] for name, all in statistics.items()})
             left -= count
             tick(count)
-            count = int(
-                np.clip(
-                    count * _STRETCH_SECONDS / (time.perf_counter() - began),
-                    1,
-                    min(4 * count, _STRETCH),
-                )
-            )
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts)[settings.warmup :], *stretches or [{}]
-        )
+            in_time = count * _STRETCH_SECONDS / (time.perf_counter() - began)
+            count = int(np.clip(in_time, 1, min(_STRETCH_GROWTH * count, _STRETCH)))
+        if left:  # stopped, so nobody waits for the result
+            return {}
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup :], *stretches)
 
-    starts = [_chain(evaluate, mode, rng) for _ in range(chains)]
+    starts = [_chain(evaluate, mode, request.rng) for _ in range(request.chains)]
     # More threads than cores share them evenly, so that three chains keep two cores busy.
-    results = list(in_threads(one, starts, min(chains, 2 * cores())))
+    results = list(in_threads(one, starts, min(request.chains, 2 * cores())))
     statistics = jax.tree.map(lambda *parts: np.stack(parts), *results)
     return mode.z + statistics.pop("position") @ mode.factor.T, statistics
+
+
+def _statuses_nearby(
+    evaluate: Evaluator,
+    zs: Float[np.ndarray, "draw fitted"],
+    diverged: Bool[np.ndarray, " draw"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, " probe"]:
+    """The sampler sees a failed solve only as a divergence. So, after one, look for failures."""
+    if not diverged.any():
+        return np.zeros(0, int)
+    around = zs[rng.choice(np.flatnonzero(diverged), _PROBES)]
+    offsets = zs[rng.choice(len(zs), _PROBES)] - zs[rng.choice(len(zs), _PROBES)]
+    return evaluate(around + offsets).status
+
+
+def by_nuts(model: Model, request: Request) -> Outcome:
+    settings = Settings(request.warmup, request.target_accept)
+    compiling: list[Future[HMCState]] = []
+
+    def compile_ahead(model: Model) -> None:
+        compiling.append(request.pool.submit(_compile_sampler, settings, model))
+
+    evaluate, modes = request.modes(model, compile_ahead)
+    with request.sampling_bar() as bar:
+        reporting.arviz(statistics_only=True)  # loads while the sampler is still compiling
+        blank = compiling[-1].result()
+        by_chain, statistics = _sample(settings, evaluate, blank, modes[0], request, bar.update)
+    zs = by_chain.reshape(-1, by_chain.shape[-1])
+    at = evaluate(zs)
+    nearby = _statuses_nearby(evaluate, zs, statistics["diverging"].ravel(), request.rng)
+    messages = reporting.failure_warnings(nearby) + likelihood_warnings(model, at)
+    likelihood = evaluate.model.likelihood
+    return Outcome(request.chains, zs, at.values, at.terms, statistics, modes, likelihood, messages)

@@ -1,31 +1,32 @@
-"""New data from draws of the parameters, and how real data compare with them."""
+"""New data from draws of the parameters, before or after a fit."""
 
 import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt32
 
-from .._arrays import Seed, key_words
+from .._arrays import Seed, Times, key_words
 from .._errors import JaxrnError, require_count, warn
 from .._language.operations import evaluate
-from .._likelihoods.particle_filter import with_whole_starts
+from .._likelihoods.draws import with_whole_starts
 from .._network.network import Network, checked
 from .._noise.base import Noise
 from .._noise.table import NOISE
 from .._simulation import hosts
 from .._simulation.jumps import JumpKernel
-from .._simulation.kernel import lanes_of
+from .._simulation.kernel import Kernel, lanes_of
 from .._simulation.run import Run
 from .._simulation.simulate import kernel_for, simulate
 from .._simulation.tau_leap import TauLeap
+from .._solve.settings import ODE
 from .._status import ADVICE, Status
-from .priors import draw_priors, with_priors
+from .priors import GivenPrior, draw_priors, with_priors
 
+Method: TypeAlias = str | Kernel | ODE
 RowParameters = Mapping[str, Float[np.ndarray, " time"]]
 
 
@@ -83,11 +84,13 @@ def measured(run: Run, rng: np.random.Generator, parameters: RowParameters | Non
     return dataclasses.replace(run, observed=observed)
 
 
-def _fit_for(method: Any, net: Network) -> Network:
+def _fit_for(method: Method, net: Network) -> Network:
     return with_whole_starts(net) if isinstance(kernel_for(method), JumpKernel) else net
 
 
-def _surviving(net: Network, ts: Any, method: Any, paths: int, words: Any) -> Run:
+def _surviving(
+    net: Network, ts: Times, method: Method, paths: int, words: UInt32[np.ndarray, " 2"]
+) -> Run:
     """The paths that can be simulated. Only under `jit` does a failure spare the others."""
     net = _fit_for(method, net)
     run = jax.device_get(jax.jit(lambda: simulate(net, ts, method, paths, words))())
@@ -95,7 +98,9 @@ def _surviving(net: Network, ts: Any, method: Any, paths: int, words: Any) -> Ru
     return _only(dataclasses.replace(run, net=net), run.status == Status.OK, cause)
 
 
-def _first_that_works(net: Network, ts: Any, methods: Sequence[Any], paths: int, words: Any) -> Run:
+def _first_that_works(
+    net: Network, ts: Times, methods: Sequence[Method], paths: int, words: UInt32[np.ndarray, " 2"]
+) -> Run:
     for method in methods:
         with contextlib.suppress(JaxrnError):
             return simulate(_fit_for(method, net), ts, method, paths, words)
@@ -104,10 +109,10 @@ def _first_that_works(net: Network, ts: Any, methods: Sequence[Any], paths: int,
 
 def replicates(
     net: Network,
-    ts: Any,
-    methods: Sequence[Any],
+    ts: Times,
+    methods: Sequence[Method],
     paths: int,
-    words: Any,
+    words: UInt32[np.ndarray, " 2"],
     parameters: RowParameters | None = None,
 ) -> Run:
     """A path and its measurements for each draw, by the first method that can give them all."""
@@ -127,12 +132,12 @@ def replicates(
 
 def prior_predictive(
     net: Network,
-    ts: Any,
-    method: Any = "ode",
+    ts: Times,
+    method: Method = "ode",
     draws: int = 200,
     key: Seed = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, GivenPrior] | None = None,
 ) -> Run:
     """What the priors expect: one path for each draw from them, to look at before fitting.
 
@@ -140,34 +145,10 @@ def prior_predictive(
     `method` is as for `simulate`, and `priors` as for `fit`.
     """
     require_count("draws", draws)
-    net, words = with_priors(checked(net), priors), key_words(key)
+    net = with_priors(checked(net), priors)
+    words = key_words(key)
     values = draw_priors(net, draws, np.random.default_rng([*np.asarray(words), 1]))
     names = (prior.name for prior in net._structure.priors)
     return replicates(
         net.replace(dict(zip(names, values.T, strict=True))), ts, [method], draws, words
     )
-
-
-def _features(
-    cells: Float[np.ndarray, "draw experiment time"], seen: np.ndarray
-) -> dict[str, np.ndarray]:
-    jumps = np.concatenate(
-        [np.diff(cells[:, e, row], axis=1) for e, row in enumerate(seen)], axis=1
-    )
-    features = {"mean": cells[:, seen].mean(axis=1), "sd": cells[:, seen].std(axis=1)}
-    return features | ({"roughness": np.abs(jumps).mean(axis=1)} if jumps.size else {})
-
-
-def check_table(
-    data: Mapping[str, Float[np.ndarray, "experiment time"]],
-    replicated: Mapping[str, Float[np.ndarray, "draw experiment time"]],
-) -> pd.DataFrame:
-    rows = {}
-    for name, values in data.items():
-        if (seen := ~np.isnan(values)).any():
-            low, high = np.quantile(replicated[name][:, seen], [0.05, 0.95], axis=0)
-            real, simulated = _features(values[None], seen), _features(replicated[name], seen)
-            rows[name] = {"within 90%": np.mean((values[seen] >= low) & (values[seen] <= high))}
-            for feature, value in real.items():
-                rows[name][f"p {feature}"] = np.mean(np.sign(simulated[feature] - value) + 1) / 2
-    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,7 +1,8 @@
 """Priors as NumPyro distributions, and the map from unconstrained coordinates to values."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,16 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from .._arrays import Numeric, untraced
-from .._errors import JaxrnError, closest
+from .._errors import JaxrnError
 from .._language.expression import Expression, Number, names_in
 from .._language.families import PRIORS, infinite_fault
 from .._language.operations import evaluate
-from .._language.statements import Prior, Statement, Value, expressions_of
+from .._language.statements import Prior, Statement, Value
 from .._language.syntax import parse_statements
 from .._network.assembly import prior_quantile, require_settable
 from .._network.network import Network, build
-from .._network.structure import SIZE
-from .._observation.study import Panel
 from .distributions import (
+    OnItsSupport,
     TruncatedNormal,
     checked_median,
     draws_of,
@@ -28,8 +28,28 @@ from .distributions import (
     with_float_arguments,
 )
 
+GivenPrior: TypeAlias = dist.Distribution | str
 
-def _as_statements(net: Network, name: str, given: Any) -> list[Statement]:
+
+def _as_text_can_name(name: str, given: dist.Distribution) -> Prior | None:
+    """The same prior as a statement of model text, which can be saved, if there is one."""
+    family = type(given).__name__
+    holder = given  # of the location and the scale
+    if "Truncated" in family and hasattr(given, "base_dist"):
+        holder = given.base_dist
+        family = f"Truncated{type(holder).__name__}"
+    if family not in PRIORS or not type(given).__module__.startswith("numpyro."):
+        return None
+    arguments = []
+    for argument, default in PRIORS[family].arguments.items():
+        value: Numeric = getattr(
+            holder if argument in ("loc", "scale") else given, argument, default
+        )
+        arguments.append(Number(float(value)))
+    return Prior(name, family, tuple(arguments))
+
+
+def _as_statements(net: Network, name: str, given: GivenPrior) -> list[Statement]:
     if isinstance(given, str):
         return parse_statements(f"{name} ~ {given}", f"priors['{name}']")
     if not isinstance(given, dist.Distribution) or given.shape() != () or given.support.is_discrete:
@@ -37,16 +57,10 @@ def _as_statements(net: Network, name: str, given: Any) -> list[Statement]:
             f"The prior of {name} must be a continuous scalar NumPyro distribution, or text such "
             f"as 'LogNormal(0, 1)'."
         )
-    base = getattr(given, "base_dist", None) if "Truncated" in type(given).__name__ else None
-    family = type(given).__name__ if base is None else f"Truncated{type(base).__name__}"
-    if family in PRIORS and type(given).__module__.startswith("numpyro."):
-        arguments = (
-            getattr(base if base is not None and k in ("loc", "scale") else given, k, d)
-            for k, d in PRIORS[family].arguments.items()
-        )
-        return [Prior(name, family, tuple(Number(float(argument)) for argument in arguments))]  # type: ignore[arg-type]
+    if named := _as_text_can_name(name, given):
+        return [named]
     given = with_float_arguments(given)
-    prior = Prior(name, family, (), given)
+    prior = Prior(name, type(given).__name__, (), given)
     median = checked_median(name, given)
     if name in net._structure.settable:
         return [prior]
@@ -74,7 +88,7 @@ def _require_proper(prior: Prior, values: Mapping[str, Numeric]) -> None:
             )
 
 
-def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
+def with_priors(net: Network, priors: Mapping[str, GivenPrior] | None) -> Network:
     if priors is not None and not isinstance(priors, Mapping):
         raise JaxrnError(
             "priors must map names to distributions, as in {'k': dist.LogNormal(0, 1)}."
@@ -98,35 +112,9 @@ def with_priors(net: Network, priors: Mapping[str, Any] | None) -> Network:
     return net.replace({prior.name: values[prior.name] for prior in net._structure.priors})
 
 
-def check_priors(net: Network, panel: Panel) -> None:
-    structure = net._structure
-    inputs = structure.inputs(*expressions_of(structure.observations, structure.priors))
-    used = structure.with_sources({*structure.kinetic_inputs, *inputs, *structure.species, SIZE})
-    for prior in structure.priors:
-        if prior.name in panel.conditions:
-            raise JaxrnError(
-                f"'{prior.name}' has a prior, but the data also set it. Remove the prior or the "
-                f"column."
-            )
-        if prior.name in ("chain", "draw"):
-            raise JaxrnError(f"ArviZ reserves the name '{prior.name}'. Rename that parameter.")
-        if prior.name not in used:
-            match = closest(prior.name, used)
-            fix = f"Did you mean '{match}'?" if match else "Use it, or remove the prior."
-            raise prior.error(
-                f"'{prior.name}' has a prior, but no reaction, start or observation uses it. {fix}"
-            )
-        if shared := structure.with_sources(names_in(*prior.expressions)).intersection(
-            panel.conditions
-        ):
-            raise prior.error(
-                f"The prior of {prior.name} cannot depend on the condition '{shared.pop()}'."
-            )
-
-
 def _distribution(prior: Prior, net: Network) -> dist.Distribution:
     if prior.distribution is not None:
-        return prior.distribution
+        return OnItsSupport(prior.distribution, untraced(true_support, prior.distribution))
     values = net._values
     named = zip(PRIORS[prior.family].arguments, prior.expressions, strict=True)
     # NumPyro takes an infinite bound as one left out.
@@ -136,39 +124,44 @@ def _distribution(prior: Prior, net: Network) -> dist.Distribution:
     return getattr(dist, prior.family)(**arguments, validate_args=False)
 
 
-def _to_support(prior: Prior, distribution: dist.Distribution) -> dist.transforms.Transform:
-    if prior.distribution is None:
-        return dist.biject_to(distribution.support)
-    return dist.biject_to(untraced(true_support, distribution))
+def through_priors(net: Network, site: Callable[[str, dist.Distribution], Numeric]) -> Network:
+    """The network with each fitted value set by `site`, in turn, since a prior may use others."""
+    for prior in net._structure.priors:
+        net = net.replace({prior.name: site(prior.name, _distribution(prior, net))})
+    return net
 
 
 def constrain(
     net: Network, z: Float[Array, " fitted"]
 ) -> tuple[Network, Float[Array, " fitted"], Float[Array, ""]]:
     """The network at these coordinates, its fitted values, and the log prior density of `z`."""
-    values, log_prior = [], jnp.zeros(())
-    for prior, coordinate in zip(net._structure.priors, z, strict=True):
-        distribution = _distribution(prior, net)
-        transform = _to_support(prior, distribution)
+    values: list[Array] = []
+    log_densities = [jnp.zeros(())]
+
+    def site(name: str, distribution: dist.Distribution) -> Array:
+        coordinate = z[len(values)]
+        transform = dist.biject_to(distribution.support)
         values.append(value := transform(coordinate))
-        log_prior += distribution.log_prob(value) + transform.log_abs_det_jacobian(
-            coordinate, value
-        )
-        net = net.replace({prior.name: value})
-    return net, jnp.stack(values), log_prior
+        stretch = transform.log_abs_det_jacobian(coordinate, value)
+        log_densities.append(distribution.log_prob(value) + stretch)
+        return value
+
+    net = through_priors(net, site)
+    return net, jnp.stack(values), functools.reduce(jnp.add, log_densities)
 
 
 @jax.jit
 def unconstrain(net: Network, points: Float[Array, "point fitted"]) -> Float[Array, "point fitted"]:
-    def one(values: Array) -> Array:
-        priors = net._structure.priors
-        at = net.replace({prior.name: value for prior, value in zip(priors, values, strict=True)})
-        return jnp.stack(
-            [
-                _to_support(p, _distribution(p, at)).inv(v)
-                for p, v in zip(priors, values, strict=True)
-            ]
-        )
+    def one(values: Float[Array, " fitted"]) -> Float[Array, " fitted"]:
+        coordinates: list[Array] = []
+
+        def site(name: str, distribution: dist.Distribution) -> Array:
+            value = values[len(coordinates)]
+            coordinates.append(dist.biject_to(distribution.support).inv(value))
+            return value
+
+        through_priors(net, site)
+        return jnp.stack(coordinates)
 
     return jax.vmap(one)(points)
 

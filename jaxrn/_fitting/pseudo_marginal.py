@@ -1,142 +1,198 @@
-"""Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009), for the particle likelihood.
+"""`method="pmmh"`: pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009).
 
 Moves mix a random walk with independent draws from a heavy-tailed approximation to the posterior.
 Both are tuned on all chains together during warm-up, and then held.
 """
 
+import contextlib
 import dataclasses
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from .._arrays import Numeric
 from .._errors import JaxrnError
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._threads import in_threads
-from .priors import constrain
-from .target import Target
+from . import reporting
+from .model import Model
+from .modes import Mode, candidates
+from .request import Outcome, Request
 
-_FEWEST_PARTICLES, _MOST_PARTICLES = 128, 2**14
-_TAILS, _WARMUP_ROUNDS = 5, 4
+_FEWEST_PARTICLES = 128
+_MOST_PARTICLES = 2**14
+_WANTED_VARIANCE = 1.4  # of the log likelihood; near one wastes the least (Doucet et al., 2015)
+_VARIANCE_REPEATS = 24
+_TAILS = 5  # the degrees of freedom of the independent proposal
+_WALKING_SHARE = 0.4
+_WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
+_DRAWS_PER_COORDINATE = 5  # at which the chains' covariance counts as much as the last guess
+_WARMUP_ROUNDS = 4
+_FIRST_TRIES = 60
+_LEAST_ACCEPTANCE = 0.03
 
-
-class Point(NamedTuple):
-    z: Float[Any, "*draw fitted"]
-    density: Float[Any, "*draw"]  # the estimate of the log posterior density
-    values: Float[Any, "*draw fitted"]
-    terms: Float[Any, "*draw experiment time column"]
-    status: Int[Any, "*draw"]
-
-
-def _estimate(target: Target, z: Float[Array, " fitted"], key: UInt32[Array, " 2"]) -> Point:
-    net, values, log_prior = constrain(target.net, z)
-    log_likelihood, details = target.likelihood(net, target.panel, key)
-    total = log_prior + log_likelihood
-    total = jnp.where(jnp.isfinite(total), total, -np.inf)
-    return Point(z, total, values, details.terms, jnp.max(details.report.status))
+Coordinates = Float[np.ndarray, " fitted"]
 
 
-def estimate(target: Target, z: Float[np.ndarray, " fitted"], rng: np.random.Generator) -> Point:
+class Estimate(NamedTuple):
+    z: Float[Numeric, "*draw fitted"]
+    density: Float[Numeric, "*draw"]  # of the log posterior density
+    values: Float[Numeric, "*draw fitted"]
+    terms: Float[Numeric, "*draw experiment time column"]
+    status: Int[Numeric, "*draw"]
+
+
+class _Move(NamedTuple):
+    point: Estimate
+    chance: Float[Numeric, "*draw"]  # of acceptance
+    status: Int[Numeric, "*draw"]  # of the proposal, taken or not
+
+
+def _compiled_estimate(
+    model: Model, z: Float[Array, " fitted"], key: UInt32[Array, " 2"]
+) -> Estimate:
+    density, (values, details) = model.log_density(z, key)
+    return Estimate(z, density, values, details.terms, jnp.max(details.report.status))
+
+
+def _estimate(model: Model, z: Coordinates, rng: np.random.Generator) -> Estimate:
     key = rng.integers(2**32, size=2, dtype=np.uint32)
-    return jax.device_get(tuned_jit(_estimate, **WIDE_VECTORS)(target, z, key))
+    return jax.device_get(tuned_jit(_compiled_estimate, **WIDE_VECTORS)(model, z, key))
 
 
-def with_particles(target: Target, particles: int) -> Target:
-    likelihood = dataclasses.replace(target.likelihood, particles=particles)
-    return Target(target.net, target.panel, likelihood)
+def _with_particles(model: Model, particles: int) -> Model:
+    return model.under(dataclasses.replace(model.likelihood, particles=particles))
 
 
-def _variance(target: Target, z: np.ndarray, rng: np.random.Generator) -> float:
-    repeats = in_threads(lambda own, _: estimate(target, z, own).density, rng.spawn(24), cores())
+def _variance(model: Model, z: Coordinates, rng: np.random.Generator) -> float:
+    generators = rng.spawn(_VARIANCE_REPEATS)
+    repeats = in_threads(lambda own, _: _estimate(model, z, own).density, generators, cores())
     densities = np.array(list(repeats))
     return float(np.var(densities, ddof=1)) if np.isfinite(densities).all() else np.inf
 
 
-def tuned(target: Target, z: Float[np.ndarray, " fitted"], rng: np.random.Generator) -> Target:
-    """Enough particles for an estimate whose variance is near one, which wastes the least."""
+def _tuned(model: Model, z: Coordinates, rng: np.random.Generator) -> Model:
     particles = _FEWEST_PARTICLES
     while particles < _MOST_PARTICLES:
-        variance = _variance(with_particles(target, particles), z, rng)
-        if variance < 1.4:
+        excess = _variance(_with_particles(model, particles), z, rng) / _WANTED_VARIANCE
+        if excess < 1:
             break
-        particles = min(
-            particles * 2 ** int(np.ceil(np.log2(min(variance / 1.4, 4)))), _MOST_PARTICLES
-        )
-    return with_particles(target, particles)
+        particles = min(particles * (2 if excess <= 2 else 4), _MOST_PARTICLES)
+    return _with_particles(model, particles)
 
 
-class Proposal(NamedTuple):
-    centre: Float[np.ndarray, " fitted"]
+class _Proposal(NamedTuple):
+    centre: Coordinates
     factor: Float[np.ndarray, "fitted fitted"]
 
-    def _log_density(self, z: np.ndarray) -> float:
+    def _log_density(self, z: Coordinates) -> float:
         distance = np.sum(np.linalg.solve(self.factor, z - self.centre) ** 2)
         return -(_TAILS + len(z)) / 2 * np.log1p(distance / _TAILS)
 
-    def move(self, z: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
         """A new point, and the log of Hastings's correction."""
         step = self.factor @ rng.normal(size=len(z))
-        if rng.uniform() < 0.4:
-            return z + step * rng.choice([0.7, 2.2]) / np.sqrt(len(z)), 0.0
+        if rng.uniform() < _WALKING_SHARE:
+            return z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0
         new = self.centre + step / np.sqrt(rng.chisquare(_TAILS) / _TAILS)
         return new, self._log_density(z) - self._log_density(new)
 
-    def adapted(self, zs: Float[np.ndarray, "draw fitted"]) -> "Proposal":
+    def adapted(self, zs: Float[np.ndarray, "draw fitted"]) -> "_Proposal":
         distinct = len(np.unique(zs, axis=0))
-        trust, offsets = distinct / (distinct + 5 * zs.shape[1]), zs - zs.mean(axis=0)
+        trust = distinct / (distinct + _DRAWS_PER_COORDINATE * zs.shape[1])
+        offsets = zs - zs.mean(axis=0)
         cov = trust * offsets.T @ offsets / len(zs) + (1 - trust) * self.factor @ self.factor.T
-        return Proposal(
-            trust * zs.mean(axis=0) + (1 - trust) * self.centre, np.linalg.cholesky(cov)
-        )
+        centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
+        return _Proposal(centre, np.linalg.cholesky(cov))
 
 
-def _first_point(target: Target, proposal: Proposal, rng: np.random.Generator) -> Point:
-    for reach in np.resize([0.5, 0.0, 1.0], 60):
+def _first_proposal(model: Model, request: Request) -> tuple[_Proposal, list[Mode]]:
+    """From the mode under a smooth likelihood if one applies, or else from the prior."""
+    for smooth in model.likelihood.stand_ins():
+        with contextlib.suppress(JaxrnError):
+            smooth.require_support(model.net, model.experiments.observations)
+            _, modes = request.modes(model.under(smooth))
+            if np.isfinite(_estimate(model, modes[0].z, request.rng).density):
+                return _Proposal(modes[0].z, modes[0].factor), modes
+    points = candidates(model.net, request.starts, request.rng)
+    best = max(points.zs, key=lambda z: _estimate(model, z, request.rng).density)
+    return _Proposal(best, np.diag(points.scale) / 2), []
+
+
+def _first_point(model: Model, proposal: _Proposal, rng: np.random.Generator) -> Estimate:
+    for reach in np.resize([0.5, 0.0, 1.0], _FIRST_TRIES):
         z = proposal.centre + reach * proposal.factor @ rng.normal(size=len(proposal.centre))
-        if np.isfinite((point := estimate(target, z, rng)).density):
+        point = _estimate(model, z, rng)
+        if np.isfinite(point.density):
             return point
     raise JaxrnError(
-        f"None of {target.likelihood.particles} particles could explain the data, at any of 60 "
-        f"points. Raise particles, give exact columns some noise, or use likelihood='lna'."
+        f"None of {model.likelihood.particles} particles could explain the data, at any of "
+        f"{_FIRST_TRIES} points. Raise particles, give exact columns some noise, or use "
+        f"likelihood='lna'."
     )
 
 
-def sample(
-    target: Target,
-    proposal: Proposal,
-    shape: tuple[int, int, int],
-    rng: np.random.Generator,
-    tick: Callable[[], object],
-) -> tuple[Point, Float[np.ndarray, "chain draw"], Int[np.ndarray, " tried"]]:
-    """The draws, each one's chance of acceptance, and the status of every proposal."""
-    (chains, warmup, draws), target = shape, jax.device_put(target)
-    generators = rng.spawn(chains)
-    latest = [_first_point(target, proposal, own) for own in generators]
+def _stacked(moves: Iterable[_Move]) -> _Move:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *moves)
 
-    def run(proposal: Proposal, count: int) -> Any:
-        def chain(c: int, stop: threading.Event) -> list[tuple[Point, float, int]]:
-            steps: list[tuple[Point, float, int]] = []
-            while len(steps) < count and not stop.is_set():
+
+def _sample(
+    model: Model, proposal: _Proposal, request: Request, tick: Callable[[], object]
+) -> _Move:
+    """The moves after warm-up, by chain and draw."""
+    model = jax.device_put(model)
+    generators = request.rng.spawn(request.chains)
+    latest = [_first_point(model, proposal, own) for own in generators]
+
+    def run(proposal: _Proposal, count: int) -> _Move:
+        def chain(c: int, stop: threading.Event) -> list[_Move]:
+            moves: list[_Move] = []
+            while len(moves) < count and not stop.is_set():
                 z, correction = proposal.move(latest[c].z, generators[c])
-                tried = estimate(target, z, generators[c])
+                tried = _estimate(model, z, generators[c])
                 chance = np.exp(min(tried.density - latest[c].density + correction, 0.0))
-                latest[c] = tried if generators[c].uniform() < chance else latest[c]
-                steps.append((latest[c], chance, tried.status))
+                if generators[c].uniform() < chance:
+                    latest[c] = tried
+                moves.append(_Move(latest[c], chance, tried.status))
                 tick()
-            return steps
+            return moves
 
-        def stacked(parts: Any) -> Any:
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        threads = min(request.chains, 2 * cores())
+        return _stacked(map(_stacked, in_threads(chain, range(request.chains), threads)))
 
-        return stacked(map(stacked, in_threads(chain, range(chains), min(chains, 2 * cores()))))
-
-    for part in np.array_split(np.arange(warmup), _WARMUP_ROUNDS):
+    for part in np.array_split(np.arange(request.warmup), _WARMUP_ROUNDS):
         if len(part):
-            zs = run(proposal, len(part))[0].z[:, len(part) // 4 :]
+            zs = run(proposal, len(part)).point.z[:, len(part) // 4 :]
             proposal = proposal.adapted(zs.reshape(-1, zs.shape[-1]))
-    points, chances, statuses = run(proposal, draws)
-    return points, chances, statuses.ravel()
+    return run(proposal, request.draws)
+
+
+def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
+    proposal, modes = _first_proposal(model, request)
+    if request.particles is None:
+        model = _tuned(model, proposal.centre, request.rng)
+    with request.sampling_bar() as bar:
+        moves = _sample(model, proposal, request, bar.update)
+    messages = reporting.failure_warnings(moves.status.ravel())
+    if moves.chance.mean() < _LEAST_ACCEPTANCE:
+        messages.append(
+            f"Only {moves.chance.mean():.1%} of moves were accepted, so the chains stick. Raise "
+            f"particles above {model.likelihood.particles}."
+        )
+    statistics = {"lp": moves.point.density, "acceptance_rate": moves.chance}
+    flat = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), moves.point)
+    return Outcome(
+        request.chains,
+        flat.z,
+        flat.values,
+        flat.terms,
+        statistics,
+        modes,
+        model.likelihood,
+        messages,
+    )

@@ -2,12 +2,10 @@
 
 import importlib
 import importlib.util
-import itertools
 import sys
 import tempfile
 import warnings
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +15,13 @@ from jaxtyping import Float
 from .._errors import listing
 from .._status import ADVICE, Status
 from .modes import Mode
+
+# The first two are the thresholds of Vehtari et al. (2021).
+_MOST_R_HAT = 1.01
+_LEAST_ESS = 100
+_FEWEST_DRAWS = 8  # for any diagnostic of a chain
+_MOST_SATURATED = 0.1  # the share of trajectories that may hit the longest
+_LEAST_RIVAL_MASS = 0.01
 
 
 def _arviz_without_cache() -> ModuleType:
@@ -31,7 +36,7 @@ def _arviz_without_cache() -> ModuleType:
         return importlib.import_module("arviz")
 
 
-def arviz(statistics_only: bool = False) -> Any:
+def arviz(statistics_only: bool = False) -> ModuleType:
     """ArviZ 1 keeps its statistics in a package of their own, which loads much faster."""
     if statistics_only and importlib.util.find_spec("arviz_stats"):
         return importlib.import_module("arviz_stats.base").array_stats
@@ -43,7 +48,7 @@ def arviz(statistics_only: bool = False) -> Any:
             return _arviz_without_cache()
 
 
-def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+def inference_data(groups: dict[str, xr.Dataset]) -> xr.DataTree:
     library = arviz()
     return (
         library.InferenceData(**groups)
@@ -55,7 +60,8 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
 def summarise(
     samples: dict[str, Float[np.ndarray, "chain draw"]], from_chains: bool
 ) -> pd.DataFrame:
-    library, rows = arviz(statistics_only=True), {}
+    library = arviz(statistics_only=True)
+    rows = {}
     for name, draws in samples.items():
         low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
         row = {
@@ -67,7 +73,7 @@ def summarise(
         }
         if from_chains:
             row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
-        if from_chains and draws.shape[1] >= 8 and np.ptp(draws) > 0:
+        if from_chains and draws.shape[1] >= _FEWEST_DRAWS and np.ptp(draws) > 0:
             halves = draws if len(draws) > 1 else draws[:, : draws.size // 2 * 2].reshape(2, -1)
             row["ess_bulk"] = float(library.ess(draws, method="bulk"))
             row["ess_tail"] = float(library.ess(draws, method="tail", prob=(0.05, 0.95)))
@@ -83,27 +89,28 @@ def sampler_warnings(
 ) -> list[str]:
     if not statistics:
         return []
-    messages, total, summary = [], statistics["lp"].size, summarise(samples, True)
+    messages = []
+    total = statistics["lp"].size
+    summary = summarise(samples, from_chains=True)
     if diverged := int(np.sum(statistics.get("diverging", 0))):
         messages.append(
             f"{diverged} of {total} draws diverged, so the sampler may have missed part of the "
-            f"posterior. "
-            "Try target_accept=0.95, or narrower priors."
+            f"posterior. Try target_accept=0.95, or narrower priors."
         )
-    unmixed = summary[~(summary.r_hat <= 1.01)]
+    unmixed = summary[~(summary.r_hat <= _MOST_R_HAT)]
     if len(unmixed):
         messages.append(
             f"The chains disagree about {listing(unmixed.index)} (R-hat up to "
-            f"{unmixed.r_hat.max():.3f}, above 1.01), "
+            f"{unmixed.r_hat.max():.3f}, above {_MOST_R_HAT}), "
             "so do not trust this posterior yet. Raise warmup and draws, or fix values that the "
             "data cannot identify."
         )
-    elif summary.ess_bulk.min() < 100:
+    elif summary.ess_bulk.min() < _LEAST_ESS:
         messages.append(
             f"The draws of {summary.ess_bulk.idxmin()} are worth only "
             f"{summary.ess_bulk.min():.0f} independent ones. Raise draws."
         )
-    if np.mean(statistics.get("n_steps", np.zeros(1)) >= longest) > 0.1:
+    if np.mean(statistics.get("n_steps", np.zeros(1)) >= longest) > _MOST_SATURATED:
         messages.append(
             "The sampler often hit its longest trajectory: the data may identify only a "
             "combination of values."
@@ -116,19 +123,19 @@ def rival_warnings(
 ) -> list[str]:
     """A mode that holds over 1% as much mass as the best, and that no draw came near."""
     messages = []
-    for best, mode in itertools.product(modes[:1], modes[1:]):
+    for mode in modes[1:]:
+        best = modes[0]
         distances = np.linalg.norm(np.linalg.solve(mode.factor, (zs - mode.z).T), axis=0)
         share = np.exp(mode.log_mass - best.log_mass)
-        if share > 0.01 and np.mean(distances < np.sqrt(len(names)) + 2) < share / 20:
+        if share > _LEAST_RIVAL_MASS and np.mean(distances < np.sqrt(len(names)) + 2) < share / 20:
             apart = np.argsort(-np.abs(mode.z - best.z) / np.linalg.norm(best.factor, axis=1))[:4]
             where = listing(
                 f"{names[i]} = {mode.values[i]:.4g} (not {best.values[i]:.4g})" for i in apart
             )
             messages.append(
                 f"The posterior has a rival mode at {where}, with about {share:.2g} times the "
-                f"mass of the one "
-                "reported. The draws leave it out. Use priors that exclude one, or data that tell "
-                "them apart."
+                f"mass of the one reported. The draws leave it out. Use priors that exclude one, "
+                f"or data that tell them apart."
             )
     return messages
 
@@ -140,6 +147,6 @@ def failure_warnings(status: np.ndarray) -> list[str]:
         return []
     return [
         f"The solve failed at {len(failed)} of {len(status)} points tried around the posterior, "
-        f"and the fit counts such "
-        f"values as impossible. Most often, {ADVICE[Status(int(np.bincount(failed).argmax()))]}."
+        f"and the fit counts such values as impossible. Most often, "
+        f"{ADVICE[Status(int(np.bincount(failed).argmax()))]}."
     ]

@@ -2,44 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from .._arrays import Seed, key_words
-from .._errors import JaxrnError, listing, require_count, suggestion
+from .._arrays import Seed, Times, key_words
+from .._errors import JaxrnError, listing
 from .._formats.files import PathLike
 from .._formats.tables import Data
-from .._likelihoods.simulators import JUMP_METHODS, suited_to_counts
-from .._likelihoods.smoothing import by_kalman, by_particles
+from .._likelihoods.table import likelihood_named
 from .._network.network import Network
-from .._observation.experiment import Series
-from .._observation.study import Layout, lay_out
-from .._simulation.kernel import lanes_of
+from .._observation.study import study_of
 from .._simulation.run import Run
-from .._solve.flow import checked_times, raise_if_failed
 from .._solve.settings import ODE
-from .predictive import check_table, measured, noise_arguments, replicates
+from .._storage.netcdf import model_attribute, model_from
+from .._storage.saved_fits import SavedFit, Settings, SolverRecord, damaged, read_fit, write_fit
+from .checks import predictive_check
+from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
+from .predictive import Method
 from .reporting import inference_data, summarise
 
-_MOST_PANELS = 24
-_PLOTTED_TIMES = 161
-_PREDICTED_DRAWS = 1000
-_SIMULATORS = {
-    "ode": "the rate equations",
-    "ssa": "exact paths",
-    "tau": "tau-leaping",
-    "cle": "Langevin paths",
-    "lna": "Gaussian paths",
-}
-
-
-def _made_by(runs: Iterable[Run]) -> str:
-    return listing(f"{_SIMULATORS[m]} ({m})" for m in dict.fromkeys(run.method for run in runs))
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +62,7 @@ class Fit:
         return {str(name): draws.to_numpy() for name, draws in self._groups["posterior"].items()}
 
     @functools.cached_property
-    def idata(self) -> Any:
+    def idata(self) -> xr.DataTree:
         """The fit for ArviZ: an `InferenceData` before ArviZ 1, and a `DataTree` since."""
         return inference_data(self._groups)
 
@@ -90,41 +77,25 @@ class Fit:
         )
 
     @functools.cached_property
-    def _laid_out(self) -> Layout:
+    def _posterior(self) -> Posterior:
         if self.net is None:
             raise JaxrnError(
                 "This fit's model had a Python function, which a file cannot hold. Give it again: "
                 "load_fit(path, net=net)."
             )
-        return lay_out(self.net, self.data)
+        likelihood = likelihood_named(self.likelihood, self._ode, self.particles)
+        return Posterior(study_of(self.net, self.data), likelihood, self.samples)
 
-    def _experiment(self, label: str) -> int:
-        labels = self._laid_out.labels
-        if str(label) not in labels:
-            raise JaxrnError(
-                f"The data have no experiment '{label}'. {suggestion(str(label), labels)}"
-            )
-        return labels.index(str(label))
-
-    def _at_draws(self, draws: int, experiment: int | None) -> tuple[Network, int]:
-        require_count("draws", draws)
-        net, panel, *_ = self._laid_out
-        if experiment is not None:
-            net = net.replace(
-                {name: values[experiment] for name, values in panel.conditions.items()}
-            )
-        total = next(iter(self.samples.values())).size
-        chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
-        drawn = {name: values.ravel()[chosen] for name, values in self.samples.items()}
-        return net.replace(drawn), len(chosen)
+    def _words(self, key: Seed) -> Words:
+        return key_words(self.seed if key is None else key)
 
     def predict(
         self,
-        ts: Any,
+        ts: Times,
         *,
-        draws: int = _PREDICTED_DRAWS,
+        draws: int = PREDICTED_DRAWS,
         experiment: str | None = None,
-        method: Any = None,
+        method: Method | None = None,
         key: Seed = None,
     ) -> Run:
         """New runs of the experiment from its start, one for each of up to `draws` posterior draws.
@@ -140,71 +111,26 @@ class Fit:
         Returns:
             A run whose `observed` holds each data column with its measurement noise.
         """
-        index = None if experiment is None else self._experiment(experiment)
-        return self._predict(ts, draws, index, method, key)
-
-    def _row_parameters(self, experiment: int | None, ts: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters that differ by row, each held from its row to the next."""
-        if experiment is None:
-            return {}
-        panel = self._laid_out.panel
-        times = panel.times[experiment]
-        rows = np.maximum(np.searchsorted(times, ts, side="right") - 1, 0)
-        if np.array_equal(ts, times):  # rows may share a time
-            rows = np.arange(len(times))
-        return {name: values[experiment, rows] for name, values in panel.parameters.items()}
-
-    def _simulators(self, net: Network, ts: np.ndarray, paths: int) -> list[Any]:
-        if self.likelihood == "ode":
-            return [self._ode]
-        if self.likelihood == "particle":
-            return list(JUMP_METHODS)
-        return suited_to_counts(net, ts, paths, self._ode)
-
-    def _predict(self, ts: Any, draws: int, experiment: int | None, method: Any, key: Seed) -> Run:
-        net, paths = self._at_draws(draws, experiment)
-        ts = checked_times(ts, net.t0)
-        methods = self._simulators(net, ts, paths) if method is None else [method]
-        words = key_words(self.seed if key is None else key)
-        return replicates(net, ts, methods, paths, words, self._row_parameters(experiment, ts))
+        number = None if experiment is None else self._posterior.number_of(experiment)
+        return self._posterior.predict(ts, draws, number, self._words(key), method)
 
     def smooth(
-        self, ts: Any, *, draws: int = 200, experiment: str | None = None, key: Seed = None
+        self,
+        ts: Times,
+        *,
+        draws: int = SMOOTHED_DRAWS,
+        experiment: str | None = None,
+        key: Seed = None,
     ) -> Run:
         """The path that one experiment really took, unobserved species included, given its data.
 
         There is one path for each posterior draw. Times after the data give a forecast.
         """
-        net, panel, labels, *_ = self._laid_out
+        labels = self._posterior.study.labels
         if experiment is None and len(labels) > 1:
             raise JaxrnError(f"Give experiment=, one of: {listing(labels)}.")
-        index = 0 if experiment is None else self._experiment(experiment)
-        if self.likelihood == "ode":
-            return self.predict(ts, draws=draws, experiment=labels[index], key=key)
-        net, paths = self._at_draws(draws, index)
-        ts, words = checked_times(ts, net.t0), key_words(self.seed if key is None else key)
-        rng, times = np.random.default_rng(np.asarray(words)), np.append(panel.times[index], ts)
-        order = np.argsort(times, kind="stable")
-        values = np.pad(panel.values[index], ((0, len(ts)), (0, 0)), constant_values=np.nan)
-        parameters = {
-            name: np.pad(own[index], (0, len(ts)), mode="edge")[order]
-            for name, own in panel.parameters.items()
-        }
-        series = Series(times[order], values[order], parameters)
-        if self.particles is None:
-            states, status = by_kalman(self._ode, panel.observations, net, series, rng)
-        else:
-            keys = rng.integers(2**32, size=(paths, 2), dtype=np.uint32)
-            states, status = by_particles(self.particles, panel.observations, net, series, keys)
-        raise_if_failed(np.max(status), 0, ts[-1:])
-        states = np.asarray(states)[:, np.argsort(order)[-len(ts) :]]
-        if not len(kept := np.flatnonzero(np.isfinite(states).all(axis=(1, 2)))):
-            raise JaxrnError("No particle could explain the data. Raise draws.")
-        status = np.zeros(len(kept), np.int32)
-        run = Run(
-            ts, states[kept], net.species, "smoothing", status, key=words, net=lanes_of(net, kept)
-        )
-        return measured(run, rng, self._row_parameters(index, ts))
+        number = 0 if experiment is None else self._posterior.number_of(experiment)
+        return self._posterior.smooth(ts, draws, number, self._words(key))
 
     def check(self, *, draws: int = 400, key: Seed = None) -> pd.DataFrame:
         """A posterior predictive check, with a row for each data column.
@@ -213,51 +139,61 @@ class Fit:
         have a greater mean, sd, or mean jump between times. A chance near 0 or 1 marks a misfit.
         The table's corner, and its `attrs["method"]`, name the simulator.
         """
-        _, panel, labels, *_ = self._laid_out
-        rng = np.random.default_rng(np.asarray(key_words(self.seed if key is None else key)))
-        runs = [
-            self.predict(times, draws=draws, experiment=label, key=int(rng.integers(2**63)))
-            for times, label in zip(panel.times, labels, strict=True)
-        ]
-        names, count = [o.name for o in panel.observations], min(len(run.ys) for run in runs)
-        table = check_table(
-            {name: panel.values[..., c] for c, name in enumerate(names)},
-            {n: np.stack([run.observed[n][:count] for run in runs], axis=1) for n in names},
-        )
-        table.attrs["method"] = table.columns.name = listing(dict.fromkeys(r.method for r in runs))
-        return table
+        rng = np.random.default_rng(np.asarray(self._words(key)))
+        return predictive_check(self._posterior, draws, rng)
 
-    def plot(self, *, experiment: str | None = None) -> Any:
+    def plot(self, *, experiment: str | None = None) -> "Figure":
         """Draw the data with 90% credible and prediction bands, and return the figure."""
-        from .._plots.fits import FittedColumn, plot_fit
-
-        net, panel, labels, *_ = self._laid_out
-        chosen = range(len(labels)) if experiment is None else [self._experiment(experiment)]
-        shown = chosen[: max(_MOST_PANELS // len(panel.observations), 1)]
-        starts = np.broadcast_to(net.replace(panel.conditions).t0, len(labels))
-        columns, runs = [], []
-        for index in shown:
-            ts = np.linspace(starts[index], panel.times[index, -1], _PLOTTED_TIMES)
-            runs.append(run := self.predict(ts, experiment=labels[index]))
-            hidden = run if self.likelihood == "ode" else self.smooth(ts, experiment=labels[index])
-            along = noise_arguments(hidden, self._row_parameters(index, ts))
-            for observation, values in zip(panel.observations, panel.values[index].T, strict=True):
-                name = observation.name
-                noise, arguments = along[name]
-                bands = ts, run.observed[name], noise.centre(*arguments)
-                columns.append(
-                    FittedColumn(labels[index], name, panel.times[index], values, *bands)
-                )
-        caption = f"New data by {_made_by(runs)}."
-        if len(shown) < len(chosen):
-            caption += (
-                f" These are the first {len(shown)} of {len(chosen)} experiments; choose another "
-                f"with experiment=."
-            )
-        return plot_fit(columns, caption)
+        posterior = self._posterior
+        if experiment is None:
+            return posterior.plot(range(len(posterior.study.labels)), self._words(None))
+        return posterior.plot([posterior.number_of(experiment)], self._words(None))
 
     def save(self, path: PathLike) -> None:
         """Write the posterior, the model and the data to NetCDF, for `load_fit` or ArviZ."""
-        from .._storage.saved_fits import save_fit
+        data = self.data
+        settings = Settings(
+            likelihood=self.likelihood,
+            method=self.method,
+            seed=self.seed,
+            warnings=list(self.warnings),
+            mode=self.mode,
+            particles=None if self.particles is None else int(self.particles),
+            experiments=list(data.experiments),
+            ode=_solver_record(self._ode),
+        )
+        model = model_attribute(self.net)
+        write_fit(
+            path, SavedFit(model, settings, self._groups, data.times, data.columns, data.groups)
+        )
 
-        save_fit(self, path)
+
+def _solver_record(ode: ODE) -> SolverRecord:
+    return SolverRecord(
+        rtol=float(ode.rtol),
+        atol=None if ode.atol is None else float(ode.atol),
+        solver=ode.solver if isinstance(ode.solver, str) else "auto",
+        max_steps=int(ode.max_steps),
+    )
+
+
+def load_fit(path: PathLike, *, net: Network | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. `net` is needed only if its model had a Python function."""
+    saved = read_fit(path)
+    settings = saved.settings
+    try:
+        labels = tuple(settings["experiments"])
+        return Fit(
+            net=net or model_from(saved.model, path),
+            data=Data(saved.times, saved.columns, saved.row_experiments, labels),
+            likelihood=settings["likelihood"],
+            method=settings["method"],
+            seed=settings["seed"],
+            warnings=tuple(settings["warnings"]),
+            mode=settings["mode"],
+            particles=settings["particles"],
+            _groups=saved.groups,
+            _ode=ODE(**settings["ode"]),
+        )
+    except (KeyError, ValueError, TypeError) as fault:
+        raise damaged(path, fault) from None

@@ -4,18 +4,19 @@ import functools
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .._arrays import as_float, is_traced
+from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError, listing, require_choice, suggestion, warn
 from .cell_values import decimal_mark, is_missing, measurements
 from .cells import Cells, read_cells, tidy, time_rank, without_unnamed
 from .durations import SECONDS, unit_named
+from .files import PathLike
 from .margins import is_total, without_margins, without_rows
 from .times import ORIGINS, TimeColumn, counted_from, read_times
 
@@ -54,8 +55,11 @@ class Data:
         return repr(self.to_pandas())
 
 
+Table: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Numeric] | Data
+
+
 def read_data(
-    source: Any,
+    source: Table,
     *,
     time: str | None = None,
     decimal: str | None = None,
@@ -94,10 +98,13 @@ def read_data(
         )
     if isinstance(source, Data):
         return source
-    if has_tracers:
+    if isinstance(source, Mapping) and has_tracers:
         return _traced(source, time)
     in_memory = isinstance(source, (Mapping, pd.DataFrame))
-    cells = _from_columns(source) if in_memory else read_cells(source, encoding, sheet, time)
+    if isinstance(source, (Mapping, pd.DataFrame)):
+        cells = _from_columns(source)
+    else:
+        cells = read_cells(source, encoding, sheet, time)
     cells, units_cell = without_margins(cells, _time_column(cells, time))
     if not in_memory:
         cells = without_unnamed(cells)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Numeric
+from .._noise.table import NOISE
+from .statements import EXACT
 
 
 class Family(NamedTuple):
@@ -79,16 +81,6 @@ PRIORS: dict[str, Family] = {
     ),
 }
 
-NOISES: dict[str, Family] = {
-    "Normal": PRIORS["Normal"],
-    "LogNormal": PRIORS["LogNormal"],
-    "StudentT": PRIORS["StudentT"],
-    "Poisson": Family({"rate": None}),
-    "Binomial": Family({"total_count": 1.0, "probs": None}),
-    "NegativeBinomial2": Family({"mean": None, "concentration": None}, ("concentration",)),
-    "NegativeBinomial": Family({"total_count": None, "probs": None}, ("total_count",)),
-}
-
 
 def quantile(family: str, probability: Numeric, *arguments: Numeric) -> Numeric:
     import scipy.special
@@ -97,6 +89,12 @@ def quantile(family: str, probability: Numeric, *arguments: Numeric) -> Numeric:
     assert function is not None
     with np.errstate(all="ignore"):
         return function(scipy.special, probability, *arguments)
+
+
+def noise_families() -> dict[str, Family]:
+    """Those that follow a `~` in an `observe` line."""
+    named = {name: noise for name, noise in NOISE.items() if name != EXACT}
+    return {name: Family(noise.arguments, noise.positive) for name, noise in named.items()}
 
 
 def infinite_fault(family: Family, values: dict[str, Numeric]) -> str | None:

@@ -10,7 +10,7 @@ from lark import Token, UnexpectedInput, UnexpectedToken
 
 from .._errors import JaxrnError, listing, suggestion
 from .expression import Call, Expression, Number, call, depth, names_in, walk
-from .families import NOISES, PRIORS, Family
+from .families import PRIORS, Family, noise_families
 from .grammar import MARKERS, NAME, QUOTED, Distribution, GrammarFault, parser
 from .operations import evaluate
 from .statements import (
@@ -157,7 +157,7 @@ def _statements(text: str, place: Place) -> list[Statement]:
     if kind == "prior":
         return [Prior(name, *_bound(right, PRIORS, place), place=place)]
     if isinstance(right, Distribution):
-        return [Observation(name, *_bound(right, NOISES, place), place=place)]
+        return [Observation(name, *_bound(right, noise_families(), place), place=place)]
     expression = _checked(right, place)
     if kind == "rule":
         return [rule(name, expression, place)]

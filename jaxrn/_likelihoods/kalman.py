@@ -1,7 +1,7 @@
-"""The LNA likelihood: a Kalman filter that restarts the moment equations after each observation.
+"""The Kalman update of the LNA's moments by one row of data.
 
-After Fearnhead, Giagos and Sherlock (2014). With prediction m and covariance P, a column whose
-mean h(x) has gradient H at m and whose Gaussian noise has variance R contributes
+With prediction m and covariance P, a column whose mean h(x) has gradient H at m and whose
+Gaussian noise has variance R contributes
 
     log N(y; h(m), H P Hᵀ + R),
 
@@ -18,19 +18,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import matmul
-from .._equations.lna import MomentEquations, check_rates
+from .._equations.lna import MomentEquations
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import EXACT, Observation
-from .._network.network import Network
 from .._network.structure import SIZE
 from .._noise.base import Belief, CountNoise
 from .._noise.exact import agrees
 from .._noise.masses import normal_density
 from .._noise.table import NOISE
-from .._observation.experiment import Series, observed_kinetics
-from .._solve.flow import solve
-from .._solve.settings import ODE
-from .._solve.stepping import Report
+from .._observation.experiment import Rows
 from .._solve.tangents import push
 from .exact_columns import exact_term
 
@@ -184,7 +180,7 @@ def _reading_order(observations: tuple[Observation, ...]) -> list[int]:
 def assimilate(
     observations: tuple[Observation, ...],
     kinetics: Kinetics,
-    row: Series,
+    row: Rows,
     mean: Float[Array, " species"],
     v: Float[Array, "free free"],
 ) -> tuple[Float[Array, " species"], Float[Array, "free free"], Float[Array, " column"]]:
@@ -203,22 +199,3 @@ def assimilate(
         without_rounding(estimate.cov, prediction.sd) * size,
         jnp.stack([terms[column] for column in range(len(observations))]),
     )
-
-
-def lna_terms(
-    ode: ODE, observations: tuple[Observation, ...], net: Network, series: Series
-) -> tuple[Float[Array, "time column"], Float[Array, "time species"], Report]:
-    """Each cell's term given the cells before it, and the mean before each row."""
-    equations = MomentEquations(net._structure)
-
-    def visit(
-        kinetics: Kinetics, row: Array, t: Array, y: Array, rows: Series
-    ) -> tuple[Array, tuple[Array, Array]]:
-        predicted, v = equations.unpack(y)
-        mean, v, terms = assimilate(observations, kinetics, rows.row(row, t), predicted, v)
-        return equations.pack(mean, v), (terms, predicted)
-
-    kinetics = observed_kinetics(net, observations, series.parameters, SIZE)
-    flow = equations.flow(visit=visit)
-    (terms, means), report = solve(flow, ode, kinetics, series.times, series.untimed())
-    return terms, means, check_rates(kinetics, series.times, means, report)

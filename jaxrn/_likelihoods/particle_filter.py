@@ -1,46 +1,37 @@
-"""The particle likelihood: a bootstrap filter on exact paths, unbiased before the logarithm."""
+"""A bootstrap filter on exact paths."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import namespace
-from .._language.statements import Observation
+from .._arrays import Numeric
 from .._network.network import Network
-from .._network.structure import SIZE
-from .._observation.experiment import Series, log_densities, observed_kinetics
+from .._observation.experiment import Experiment, Rows
 from .._simulation.kernel import Job, Paths
 from .._simulation.randomness import streams, uniform
 from .._simulation.ssa import SSA
 from .._solve.stepping import Report
 from .._status import Status
+from .draws import with_whole_starts
 
 _MOST_EVENTS = 1e10  # over all particles. One that needs more than its share is dropped
-
-
-def with_whole_starts(net: Network) -> Network:
-    """A fitted start is continuous, and stands for the nearest whole count."""
-    structure = net._structure
-    fitted = {prior.name for prior in structure.priors}
-    xp = namespace(*net._numbers.values())
-    return net.replace(
-        {
-            name: xp.round(start * net.size) / net.size
-            for name, start in net.initial.items()
-            if name in structure.amounts
-            and not fitted.isdisjoint(structure.with_sources([name, SIZE]))
-        }
-    )
+_UNTIL_DONE = np.iinfo(np.int64).max
 
 
 class Filtered(NamedTuple):
-    terms: Float[Array, "time column"]
-    variance: Float[Array, " time"]  # roughly, of the sum of a row's terms
-    states: Float[Array, "time particle species"]
-    ancestors: Int[Array, "time particle"]  # the states that go on
+    terms: Float[Array, "*time column"]
+    variance: Float[Array, "*time"]  # roughly, of the sum of a row's terms
+    states: Float[Array, "*time particle species"]
+    ancestors: Int[Array, "*time particle"]  # the states that go on
+
+
+class _Step(NamedTuple):
+    filtered: Filtered
+    status: Int[Array, "*time"]
+    is_lost: Bool[Array, "*time"]  # no particle fits the row
 
 
 def _systematic(weights: Float[Array, " particle"], u: Array) -> Int[Array, " particle"]:
@@ -51,43 +42,46 @@ def _systematic(weights: Float[Array, " particle"], u: Array) -> Int[Array, " pa
 
 def particle_filter(
     particles: int,
-    observations: tuple[Observation, ...],
-    key: UInt32[Any, " 2"],
-    net: Network,
-    experiment: Int[Array, ""],
-    series: Series,
+    key: UInt32[Numeric, " 2"],
+    started: Network,
+    experiment: Experiment,
+    number: Int[Array, ""],
 ) -> tuple[Filtered, Report]:
-    net, kernel = with_whole_starts(net), SSA(_MOST_EVENTS / particles)
-    ids = experiment * (particles + 1) + jnp.arange(particles + 1)
-    job, resampling = Job(net, series.times[:1], key, ids[:-1]), streams(key, ids[-1:])
-    kinetics = observed_kinetics(net, observations, series.parameters)
+    """`number` gives each experiment random streams of its own."""
+    net = with_whole_starts(started)
+    kernel = SSA(_MOST_EVENTS / particles)
+    ids = number * (particles + 1) + jnp.arange(particles + 1)
+    job = Job(net, experiment.rows.times[:1], key, ids[:-1])
+    resampling = streams(key, ids[-1:])
+    kinetics = experiment.kinetics(net)
 
-    def advance(paths: Paths, inputs: Any) -> tuple[Paths, Any]:
-        i, row = inputs
-        t = row.times
-        paths = kernel._resume(job._replace(ts=t[None]), paths, np.iinfo(np.int64).max)
-        states, alive = paths.ys[:, 0] / net.size, paths.status == Status.OK
-        densities = jax.vmap(lambda x: log_densities(observations, kinetics, row, x))(states)
-        logs = jnp.cumsum(
-            jnp.where(alive[:, None] & ~jnp.isnan(densities), densities, -np.inf), axis=1
-        )
+    def advance(paths: Paths, inputs: tuple[Array, Rows]) -> tuple[Paths, _Step]:
+        index, row = inputs
+        paths = kernel._resume(job._replace(ts=row.times[None]), paths, _UNTIL_DONE)
+        states = paths.ys[:, 0] / net.size
+        alive = paths.status == Status.OK
+        densities = jax.vmap(lambda x: experiment.log_densities(kinetics, row, x))(states)
+        usable = alive[:, None] & ~jnp.isnan(densities)
+        # Running sums over the columns give each cell's term given those before it.
+        logs = jnp.cumsum(jnp.where(usable, densities, -np.inf), axis=1)
         totals = jax.nn.logsumexp(logs, axis=0) - np.log(particles)
-        lost = totals[-1] == -np.inf
-        weights = jnp.where(lost, 1.0, jnp.exp(logs[:, -1] - totals[-1]))
-        ancestors = _systematic(weights, uniform(resampling.word(i))[0])
+        terms = jnp.where(totals == -np.inf, -np.inf, jnp.diff(totals, prepend=0.0))
+        is_lost = totals[-1] == -np.inf
+        weights = jnp.where(is_lost, 1.0, jnp.exp(logs[:, -1] - totals[-1]))
+        ancestors = _systematic(weights, uniform(resampling.word(index))[0])
         outgrew = (paths.status == Status.EVENT_LIMIT) | (paths.status == Status.COUNT_LIMIT)
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
-        terms = jnp.where(totals == -np.inf, -np.inf, jnp.diff(totals, prepend=0.0))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)
-        return kernel._branched(paths, ancestors, t, lost), (filtered, status, lost)
+        branched = kernel._branched(paths, ancestors, row.times, is_lost)
+        return branched, _Step(filtered, status, is_lost)
 
-    _, (filtered, statuses, lost) = jax.lax.scan(
-        advance, kernel._start(job), (jnp.arange(len(series.times)), series)
-    )
+    numbered = jnp.arange(len(experiment.rows.times)), experiment.rows
+    _, steps = jax.lax.scan(advance, kernel._start(job), numbered)
     # Once no particle fits, the rest is skipped, and what it reports means nothing.
-    statuses = jnp.where(jnp.cumsum(lost) - lost > 0, Status.OK, statuses).astype(jnp.int32)
+    is_skipped = jnp.cumsum(steps.is_lost) - steps.is_lost > 0
+    statuses = jnp.where(is_skipped, Status.OK, steps.status).astype(jnp.int32)
     first = jnp.argmax(statuses != Status.OK)
-    return filtered, Report(statuses[first], first, jnp.zeros((), int))
+    return steps.filtered, Report(statuses[first], first, jnp.zeros((), int))
 
 
 def one_lineage(filtered: Filtered, particle: Int[Array, ""]) -> Float[Array, "time species"]:

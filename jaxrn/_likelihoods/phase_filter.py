@@ -1,4 +1,4 @@
-"""The pcLNA likelihood: a Kalman filter that reads its transitions from tables.
+"""A Kalman filter that reads its transitions from tables.
 
 The LNA is solved once along the path from the start. Each series keeps a phase, its place on that
 path, which is corrected after each update. The covariance is never projected, so uncertainty in
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import matmul
 from .._equations.lna import MomentEquations, carried, feasible
@@ -18,20 +18,21 @@ from .._equations.transitions import transitions
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network
 from .._network.structure import SIZE
-from .._observation.experiment import Series, observed_kinetics
-from .._observation.study import Panel, over_experiments
+from .._observation.experiment import Experiment, Rows
 from .._solve.settings import ODE
 from .._solve.stepping import Report
 from .._solve.tangents import push
 from .kalman import assimilate
 
-_CELLS_PER_TIME, _FEWEST_CELLS = 12, 256
 _REACH = 4  # the most cells that one entry of the table spans
 _MARGIN = 1.25  # the path runs on past the data, for series that get ahead of it
 _TOLERATED_ROUGHNESS = 0.01
 _BEND = 0.5  # the most that the Jacobian's error may change a deviation in one step
 _JUMP = 20.0  # the most for a phase correction times the next step, both in cells
 _SHORTEST_STEP = 0.25
+_MOST_CORRECTIONS = 16
+_LEAST_SPEED = 1e-14  # squared, so that a path at rest has no phase to correct
+_LEAST_TURN = 1e-4  # squared, so that a correction along a straight path is damped too
 _once = jax.lax.optimization_barrier  # or XLA repeats the work in each of its users
 
 
@@ -44,23 +45,24 @@ class Reference(NamedTuple):
     weights: Float[Array, "*setting species"]  # of squared differences
 
 
-def _tabulate(ode: ODE, net: Network, end: Array, cells: int) -> tuple[Reference, Report, Array]:
+def tabulate(ode: ODE, net: Network, end: Array, cells: int) -> tuple[Reference, Report, Array]:
+    """The tables of one setting, the solve's report, and a roughness that should stay below one."""
     kinetics = Kinetics.of(net)
     spacing = _MARGIN * jnp.where(end > net.t0, end - net.t0, 1e-9) / cells
     (means, moves, noises), report = transitions(
         ode, kinetics, net.t0 + spacing * np.arange(1, cells + _REACH + 3)
     )
-    nodes, rank = cells + 2, moves.shape[-1]
-    move, noise = (
-        jnp.broadcast_to(np.eye(rank), (nodes, rank, rank)),
-        jnp.zeros((nodes, rank, rank)),
-    )
+    nodes = cells + 2
+    rank = moves.shape[-1]
+    move = jnp.broadcast_to(np.eye(rank), (nodes, rank, rank))
+    noise = jnp.zeros((nodes, rank, rank))
     spans = [jnp.stack([move, noise], axis=1)]
     for k in range(_REACH):
         later = moves[k : k + nodes]
         move = jax.vmap(matmul)(later, move) if k else later
         noise = noises[k : k + nodes] + (jax.vmap(carried)(later, noise) if k else 0.0)
         spans.append(jnp.stack([move, noise], axis=1))
+    # One node before the start, by a parabola, so that every cell has four around it.
     before = 3 * kinetics.start - 3 * means[0] + means[1]
     states = jnp.concatenate([jnp.stack([before, kinetics.start]), means])
     weights = 1 / (
@@ -69,7 +71,11 @@ def _tabulate(ode: ODE, net: Network, end: Array, cells: int) -> tuple[Reference
     # The cubic's error is 3/128 of a fourth difference. A fast start does not count.
     roughness = 3 / 128 * jnp.max(jnp.abs(jnp.diff(means[2:], 4, axis=0)) * jnp.sqrt(weights))
     report = report._replace(steps=report.steps - cells)
-    return Reference(spacing, states, jnp.stack(spans, axis=1), weights), report, roughness
+    return (
+        Reference(spacing, states, jnp.stack(spans, axis=1), weights),
+        report,
+        roughness / _TOLERATED_ROUGHNESS,
+    )
 
 
 class _Lookup(NamedTuple):
@@ -101,23 +107,27 @@ class _Lookup(NamedTuple):
         u, (a, b, c, d) = self._near(phase)
         bend = (1 - u) * (a - 2 * b + c) + u * (b - 2 * c + d)
         heading = (c - a) / 2 + u * (a - 2 * b + c + bend) / 2
-        offset, weights = mean - self.state(phase), self.tables.weights[self.setting]
-        speed, ahead = jnp.sum(weights * heading**2) + 1e-14, jnp.sum(weights * heading * offset)
-        damping = jnp.sum(weights * offset**2) * (jnp.sum(weights * bend**2) / speed + 1e-4) / 4
+        offset = mean - self.state(phase)
+        weights = self.tables.weights[self.setting]
+        speed = jnp.sum(weights * heading**2) + _LEAST_SPEED
+        ahead = jnp.sum(weights * heading * offset)
+        damping = (
+            jnp.sum(weights * offset**2) * (jnp.sum(weights * bend**2) / speed + _LEAST_TURN) / 4
+        )
         return ahead / (speed + damping)
 
     def span(self, phase: Array, length: Array) -> tuple[Array, Array]:
         i = jnp.clip(jnp.floor(phase).astype(int), 0, self.cells)
         k = jnp.clip(jnp.floor(length).astype(int), 0, _REACH - 1)
-        spans, u, w = self.tables.spans, phase - i, length - k
+        spans = self.tables.spans
         corners = jax.lax.dynamic_slice(
             spans,
             (self.setting, i, k, 0, 0, 0),
             (1, 2, 2, *spans.shape[3:]),
             allow_negative_indices=False,
         )[0]
-        short, long = corners[0] + u * (corners[1] - corners[0])
-        move, noise = _once(short + w * (long - short))
+        short, long = corners[0] + (phase - i) * (corners[1] - corners[0])
+        move, noise = _once(short + (length - k) * (long - short))
         return move, noise
 
 
@@ -141,13 +151,16 @@ def _local(kinetics: Kinetics, x: Float[Array, " species"]) -> tuple[Array, Arra
 
 def _step(kinetics: Kinetics, lookup: _Lookup, length: Array, belief: _Belief) -> _Belief:
     """Two tabulated transitions, and between them what linearising about the path leaves out."""
-    equations, (tables, setting), half = MomentEquations(kinetics.written), lookup, length / 2
+    equations = MomentEquations(kinetics.written)
+    tables, setting = lookup
+    half = length / 2
     phase = jnp.minimum(belief.phase, lookup.cells - length)
     move, noise = lookup.span(phase, half)
     deviation = matmul(move, equations.to_free(belief.mean - lookup.state(phase)))
     v = carried(move, belief.v) + noise
 
-    middle, spacing = lookup.state(phase + half), tables.spacing[setting]
+    middle = lookup.state(phase + half)
+    spacing = tables.spacing[setting]
     drift, jacobian, diffusion = _local(kinetics, middle)
     own = _local(kinetics, feasible(middle + equations.to_species(deviation)))
     kick = length * spacing * (own[0] - drift - matmul(jacobian, deviation))
@@ -178,7 +191,9 @@ def _rephased(lookup: _Lookup, belief: _Belief, share: Array) -> Array:
         return count + 1, moved, jnp.minimum(4 * jnp.abs(moved - phase) - 2, 1.0)
 
     return jax.lax.while_loop(
-        lambda c: (c[2] > 0) & (c[0] < 16), improve, (jnp.zeros(()), belief.phase, share)
+        lambda c: (c[2] > 0) & (c[0] < _MOST_CORRECTIONS),
+        improve,
+        (jnp.zeros(()), belief.phase, share),
     )[1]
 
 
@@ -204,51 +219,22 @@ def _advance(kinetics: Kinetics, lookup: _Lookup, cells: Array, belief: _Belief)
     return jax.lax.while_loop(lambda carry: carry[0] > 1e-9, step, first)[1]
 
 
-def pclna_terms(
-    ode: ODE, net: Network, panel: Panel
-) -> tuple[
-    Float[Array, "experiment time column"],
-    Float[Array, "experiment time species"],
-    Report,
-    Float[Array, " experiment"],
-]:
-    """Each cell's term, the filtered means, each report, and a doubt that should stay below one."""
-    cells = max(_CELLS_PER_TIME * panel.times.shape[1], _FEWEST_CELLS)
-    own = panel.settings == jnp.arange(len(panel.examples))[:, None]
-    tables, reports, roughness = over_experiments(
-        lambda net, end: _tabulate(ode, net, end, cells),
-        net,
-        {name: jnp.asarray(values)[panel.examples] for name, values in panel.conditions.items()},
-        jnp.max(jnp.where(own, panel.times[:, -1], -np.inf), axis=1),
-    )
+def filtered(
+    started: Network, experiment: Experiment, tables: Reference, setting: Int[Array, ""]
+) -> tuple[Float[Array, "time column"], Float[Array, "time species"], Float[Array, ""]]:
+    """Each cell's term, the filtered means, and a strain that should stay below one."""
+    kinetics = experiment.kinetics(started, SIZE)
+    lookup = _Lookup(tables, setting)
 
-    def series(net: Network, setting: Array, rows: Series) -> tuple[Array, ...]:
-        kinetics, lookup = (
-            observed_kinetics(net, panel.observations, rows.parameters, SIZE),
-            _Lookup(tables, setting),
-        )
+    def interval(belief: _Belief, inputs: tuple[Array, Rows]) -> tuple[_Belief, list[Array]]:
+        wait, row = inputs
+        belief = _advance(kinetics, lookup, wait / tables.spacing[setting], belief)
+        mean, v, terms = assimilate(experiment.observations, kinetics, row, belief.mean, belief.v)
+        return belief._replace(mean=mean, v=v), [terms, mean]
 
-        def interval(
-            belief: _Belief, inputs: tuple[Array, Series]
-        ) -> tuple[_Belief, tuple[Array, ...]]:
-            wait, row = inputs
-            belief = _advance(kinetics, lookup, wait / tables.spacing[setting], belief)
-            mean, v, terms = assimilate(panel.observations, kinetics, row, belief.mean, belief.v)
-            return belief._replace(mean=mean, v=v), (terms, mean)
-
-        zero = jnp.zeros(())
-        first = _Belief(zero, kinetics.start, jnp.zeros(tables.spans.shape[-2:]), zero, zero)
-        last, outputs = jax.lax.scan(interval, first, (jnp.diff(rows.times, prepend=net.t0), rows))
-        return *outputs, jnp.sqrt(last.wear / cells)
-
-    terms, means, bends = over_experiments(
-        series, net, panel.conditions, panel.settings, panel.series
-    )
-    report = jax.tree.map(lambda field: field[panel.settings], reports)
-    doubt = jnp.maximum(roughness[panel.settings] / _TOLERATED_ROUGHNESS, bends / _BEND)
-    return (
-        terms,
-        means,
-        report._replace(reached=jnp.full_like(report.reached, panel.times.shape[1])),
-        doubt,
-    )
+    zero = jnp.zeros(())
+    first = _Belief(zero, kinetics.start, jnp.zeros(tables.spans.shape[-2:]), zero, zero)
+    waits = jnp.diff(experiment.rows.times, prepend=started.t0)
+    last, outputs = jax.lax.scan(interval, first, (waits, experiment.rows))
+    terms, means = outputs
+    return terms, means, jnp.sqrt(last.wear / lookup.cells) / _BEND

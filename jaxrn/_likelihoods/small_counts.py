@@ -9,7 +9,7 @@ from .._network.network import Network
 from .._network.structure import Structure
 from .._noise.base import CountNoise
 from .._noise.table import NOISE
-from .._observation.study import Panel
+from .._observation.experiment import Experiments
 
 FEW = 10  # individuals; about where the LNA's Gaussian begins to hold
 _ABSENT = 1e-6
@@ -24,12 +24,14 @@ def influential_species(structure: Structure) -> list[int]:
     return [i for i, name in enumerate(structure.species) if name in used and i in changed]
 
 
-def counts_individuals(net: Network, panel: Panel, peaks: Float[np.ndarray, " species"]) -> bool:
+def counts_individuals(
+    net: Network, experiments: Experiments, peaks: Float[np.ndarray, " species"]
+) -> bool:
     """Whether the data show that the state is in individuals, which `size = 1` alone does not."""
     if any(channel.kind != JUMP for channel in net._structure.channels):
         return False
-    is_count = [isinstance(NOISE[o.family], CountNoise) for o in panel.observations]
-    counts = np.nan_to_num(panel.values[..., is_count])
+    is_count = [isinstance(NOISE[o.family], CountNoise) for o in experiments.observations]
+    counts = np.nan_to_num(experiments.rows.values[..., is_count])
     fitted = {prior.name for prior in net._structure.priors}
     starts = np.array([x * net.size for name, x in net.initial.items() if name not in fitted])
     are_whole = np.allclose(starts, np.round(starts))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Numeric, is_traced
 from .._language.expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
-from .._language.families import NOISES, PRIORS, Family
+from .._language.families import PRIORS, Family, noise_families
 from .._language.grammar import NAME
 from .._language.statements import EXACT, NET, RULE, Channel, Event, Observation, Prior
 from .structure import SIZE, START_TIME, Structure
@@ -116,7 +116,7 @@ def observation_text(observation: Observation) -> str:
     column = name if re.fullmatch(NAME, name) else '"' + name.replace('"', '""') + '"'
     if observation.family == EXACT:
         return f"observe {column} = {expression_text(observation.expressions[0])}"
-    return f"observe {column} ~ {_distribution_text(observation, NOISES)}"
+    return f"observe {column} ~ {_distribution_text(observation, noise_families())}"
 
 
 def inference_lines(structure: Structure) -> list[str]:

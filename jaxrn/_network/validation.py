@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, UnsupportedError
 from .._language.expression import Call, Expression, Name, walk
-from .._language.families import NOISES, argument_fault
+from .._language.families import argument_fault, noise_families
 from .._language.operations import evaluate
 from .._language.statements import EXACT, JUMP, NET, RULE
 from .printing import channel_text, event_text, observation_text
@@ -83,7 +83,7 @@ def _check_observations(structure: Structure, scope: Mapping[str, Numeric]) -> N
     for observation in structure.observations:
         if observation.family == EXACT:
             continue
-        family = NOISES[observation.family]
+        family = noise_families()[observation.family]
         pairs = zip(family.arguments, observation.expressions, strict=True)
         fixed = {name: evaluate(e, scope) for name, e in pairs if structure.is_constant(e)}
         if fault := argument_fault(family, fixed):

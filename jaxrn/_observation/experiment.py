@@ -1,33 +1,35 @@
-"""One experiment's rows, and the kinetics that its `observe` lines are read with."""
+"""`Experiment`: all that one series needs. Likelihoods and predictions read nothing else."""
 
 import dataclasses
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from typing import NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import Numeric
+from .._arrays import Numeric, map_batch
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import Let, Observation, expressions_of
 from .._network.network import Network
 from .._noise.table import NOISE
 
 
-class Series(NamedTuple):
+class Rows(NamedTuple):
     """Rows of data, or one row. `parameters` are those that the table sets row by row."""
 
     times: Float[Numeric, "*time"]
-    values: Float[Numeric, "*time column"]
+    values: Float[Numeric, "*time column"]  # NaN where a cell is empty
     parameters: dict[str, Float[Numeric, "*time"]]
 
-    def untimed(self) -> "Series":
+    def untimed(self) -> "Rows":
         """For a solver, which has the times already and would differentiate them twice."""
         return self._replace(times=None)
 
-    def row(self, index: Array, t: Array) -> "Series":
-        parameters = {name: values[index] for name, values in self.parameters.items()}
-        return Series(t, self.values[index], parameters)
+    def row(self, index: Int[Array, ""], t: Float[Array, ""]) -> "Rows":
+        return jax.tree.map(lambda column: column[index], self.untimed())._replace(times=t)
 
     def applied(self, kinetics: Kinetics) -> Kinetics:
         """The kinetics under this row's parameters."""
@@ -55,23 +57,101 @@ def _following_rows(net: Network, per_row: Collection[str]) -> Network:
     return Network._of(structure, net._numbers)
 
 
-def observed_kinetics(
-    net: Network, observations: tuple[Observation, ...], per_row: Collection[str] = (), *also: str
-) -> Kinetics:
-    net = _following_rows(net, per_row)
+def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also: str) -> Kinetics:
+    """The kinetics, with the constants that these `observe` lines need as well."""
     return Kinetics.of(net, net._structure.inputs(*expressions_of(observations)).union(also))
 
 
-def log_densities(
-    observations: tuple[Observation, ...],
-    kinetics: Kinetics,
-    row: Series,
-    x: Float[Array, " species"],
-) -> Float[Array, " column"]:
-    """Each cell's log density given the state; zero where the cell is missing."""
-    kinetics = row.applied(kinetics)
-    terms = [
-        NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, row.times, x))
-        for o, y in zip(observations, row.values, strict=True)
-    ]
-    return jnp.where(jnp.isnan(row.values), 0.0, jnp.stack(terms))
+class Experiment(eqx.Module):
+    """One series. `observations` are the `observe` lines of its columns, in the table's order."""
+
+    conditions: dict[str, Float[Numeric, ""]]
+    rows: Rows
+    observations: tuple[Observation, ...] = eqx.field(static=True)
+
+    def started(self, net: Network) -> Network:
+        """The network under this experiment's conditions, at its start."""
+        return net.replace(self.conditions)
+
+    def kinetics(self, started: Network, *also: str) -> Kinetics:
+        """What this experiment's cells are read with. `also` names more constants to keep."""
+        net = _following_rows(started, self.rows.parameters)
+        return observed_kinetics(net, self.observations, *also)
+
+    def log_densities(
+        self, kinetics: Kinetics, row: Rows, x: Float[Array, " species"]
+    ) -> Float[Array, " column"]:
+        """Each cell's log density given the state; zero where the cell is empty."""
+        kinetics = row.applied(kinetics)
+        terms = [
+            NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, row.times, x))
+            for o, y in zip(self.observations, row.values, strict=True)
+        ]
+        return jnp.where(jnp.isnan(row.values), 0.0, jnp.stack(terms))
+
+    def parameters_at(self, ts: Float[np.ndarray, " time"]) -> dict[str, Float[Numeric, " time"]]:
+        """The parameters that differ by row, each held from its row to the next."""
+        if np.array_equal(ts, self.rows.times):  # rows may share a time
+            return self.rows.parameters
+        latest = np.maximum(np.searchsorted(self.rows.times, ts, side="right") - 1, 0)
+        return {name: values[latest] for name, values in self.rows.parameters.items()}
+
+    def with_empty_rows(
+        self, ts: Float[np.ndarray, " time"]
+    ) -> tuple[Self, Int[np.ndarray, " time"]]:
+        """The experiment with an empty row at each of these times, and where those rows are."""
+        blanks = np.full((len(ts), len(self.observations)), np.nan)
+        empty = Rows(ts, blanks, self.parameters_at(ts))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, empty)
+        order = np.argsort(joined.times, kind="stable")
+        rows = jax.tree.map(lambda column: column[order], joined)
+        return dataclasses.replace(self, rows=rows), np.argsort(order)[-len(ts) :]
+
+
+class Experiments(eqx.Module):
+    """Experiments stacked along a first axis. Shorter ones end in empty rows at their last time.
+
+    Those under the same conditions share a setting, of which `examples` holds one each.
+    """
+
+    stacked: Experiment
+    settings: Int[Numeric, " experiment"]
+    examples: Int[Numeric, " setting"]
+
+    @property
+    def rows(self) -> Rows:
+        return self.stacked.rows
+
+    @property
+    def observations(self) -> tuple[Observation, ...]:
+        return self.stacked.observations
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    def __getitem__(self, index: int) -> Experiment:
+        return jax.tree.map(lambda leaf: leaf[index], self.stacked)
+
+    def one_of_each_setting(self) -> "Experiments":
+        stacked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.examples], self.stacked)
+        each = jnp.arange(len(self.examples))
+        return Experiments(stacked, each, each)
+
+    def until(self, horizon: Float[Array, ""]) -> "Experiments":
+        """The experiments with their later rows emptied, so that no solve goes past the horizon."""
+        rows = self.rows._replace(
+            times=jnp.minimum(self.rows.times, horizon),
+            values=jnp.where(self.rows.times[..., None] <= horizon, self.rows.values, jnp.nan),
+        )
+        return dataclasses.replace(self, stacked=dataclasses.replace(self.stacked, rows=rows))
+
+    def map(self, function: Callable[..., PyTree], net: Network, *each: PyTree) -> PyTree:
+        """`function(started network, experiment, *own)` for each experiment, stacked."""
+
+        def one(experiment: Experiment, *own: PyTree) -> PyTree:
+            return function(experiment.started(net), experiment, *own)
+
+        if len(self) > 1:
+            return map_batch(one, self.stacked, *each)
+        only = jax.tree.map(lambda leaf: leaf[0], (self.stacked, *each))
+        return jax.tree.map(lambda result: result[None], one(*only))

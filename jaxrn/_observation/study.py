@@ -1,62 +1,36 @@
-"""Lays a table out as arrays, with one row for each experiment."""
+"""The one place where a table becomes experiments."""
 
-from __future__ import annotations
-
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from .._arrays import Numeric, is_traced, map_batch, namespace, stack
+from .._arrays import Numeric, is_traced, namespace, stack
 from .._errors import JaxrnError, listing
 from .._formats.tables import Data
-from .._language.statements import Observation
 from .._network.network import Network
 from .._network.validation import check_values
 from .columns import Columns, check_measurements, only_observed, roles, with_default_noise
-from .experiment import Series
+from .experiment import Experiment, Experiments, Rows
 
 RowLayout = Int[np.ndarray, "experiment time"]  # rows of the table, padded with -1
 _CALENDAR_YEARS = (1500, 2200)
 _LONGEST_WAIT = 20  # before the first row, in spans of the data
 
 
-class Panel(eqx.Module):
-    """Shorter experiments are padded with their last time and with missing values.
+class Study(NamedTuple):
+    """A table as the experiments of one network."""
 
-    Experiments under the same conditions share a setting, of which `examples` holds one each.
-    """
-
-    times: Float[Numeric, "experiment time"]
-    values: Float[Numeric, "experiment time column"]
-    parameters: dict[str, Float[Numeric, "experiment time"]]
-    conditions: dict[str, Float[Numeric, " experiment"]]
-    settings: Int[Numeric, " experiment"]
-    examples: Int[Numeric, " setting"]
-    observations: tuple[Observation, ...] = eqx.field(static=True)
-
-    @property
-    def series(self) -> Series:
-        return Series(self.times, self.values, self.parameters)
-
-    def until(self, horizon: Float[Array, ""]) -> Panel:
-        values = jnp.where(self.times[..., None] <= horizon, self.values, jnp.nan)
-        return dataclasses.replace(self, times=jnp.minimum(self.times, horizon), values=values)
-
-
-class Layout(NamedTuple):
     net: Network  # with any default noise added
-    panel: Panel
+    experiments: Experiments
     labels: list[str]
-    rows: RowLayout
+    table_rows: RowLayout
     doubts: list[str]  # choices between two readings of the table
     doubts_under_noise: list[str]  # those that matter only if there is intrinsic noise
+
+    def warnings(self, has_intrinsic_noise: bool) -> list[str]:
+        return self.doubts + (self.doubts_under_noise if has_intrinsic_noise else [])
 
 
 def _check_times(times: Numeric, t0: Numeric) -> None:
@@ -202,7 +176,7 @@ def _doubts_of_join(data: Data, per_row: Columns, layout: RowLayout) -> list[str
     ]
 
 
-def lay_out(net: Network, data: Data) -> Layout:
+def study_of(net: Network, data: Data) -> Study:
     measured, parameters = roles(net, data)
     if not net._structure.observations:
         net = with_default_noise(net, measured)
@@ -249,29 +223,15 @@ def lay_out(net: Network, data: Data) -> Layout:
         return_index=True,
         return_inverse=True,
     )
-    panel = Panel(times, values, by_row, conditions, settings.ravel(), examples, observations)
+    stacked = Experiment(conditions, Rows(times, values, by_row), observations)
     described = [
         ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
     ]
-    return Layout(
+    return Study(
         net,
-        panel,
+        Experiments(stacked, settings.ravel(), examples),
         list(data.experiments) or described,
         ordered,
         _doubts_of_split(data, dynamic),
         _doubts_of_join(data, per_row, layout),
     )
-
-
-def over_experiments(
-    function: Callable[..., PyTree], net: Network, conditions: Columns, *each: PyTree
-) -> PyTree:
-    """`function(net, *each)` for each experiment under its conditions, stacked."""
-
-    def one(conditions: dict[str, Array], *own: PyTree) -> PyTree:
-        return function(net.replace(conditions), *own)
-
-    if len(jax.tree.leaves(each)[0]) == 1:
-        only = jax.tree.map(lambda array: array[0], (conditions, *each))
-        return jax.tree.map(lambda out: out[None], one(*only))
-    return map_batch(one, conditions, *each)

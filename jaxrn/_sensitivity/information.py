@@ -15,12 +15,12 @@ from .._arrays import is_traced, stack
 from .._errors import JaxrnError, listing, require_choice, require_count, warn
 from .._language.expression import ONE, Name
 from .._language.statements import EXACT, Observation
-from .._likelihoods.log_likelihood import Likelihood
+from .._likelihoods.table import likelihood_named
 from .._network.network import Network, build, checked
 from .._solve.caveats import derivative_caveats
 from .._solve.flow import checked_times, raise_if_failed
 from .._solve.settings import ODE, checked_settings
-from .information_kernels import Plan, information
+from .information_kernels import KERNELS, Plan, information
 from .inputs import chosen_names
 
 if TYPE_CHECKING:
@@ -99,24 +99,28 @@ def _units(values: Any) -> Any:
     return abs(values) + (values == 0)
 
 
+def _measuring_every_species(net: Network, exactly: bool) -> Network:
+    if exactly:
+        return build([Observation(name, EXACT, (Name(name),)) for name in net.species], net)
+    warn("The model has no observe lines, so each species is given Normal noise of sd 1.")
+    return build([Observation(name, "Normal", (Name(name), ONE)) for name in net.species], net)
+
+
 def _planned(
     net: Network, likelihood: str, params: Iterable[str] | None, snapshots: bool, ode: ODE | None
 ) -> tuple[Network, Plan]:
-    require_choice("likelihood", likelihood, ("ode", "lna"))
-    structure = (net := checked(net))._structure
+    require_choice("likelihood", likelihood, (kind.name for kind in KERNELS))
+    chosen = likelihood_named(likelihood, checked_settings(ode))
+    net = checked(net)
+    structure = net._structure
     if not structure.observations:
-        if likelihood == "ode":
-            warn("The model has no observe lines, so each species is given Normal noise of sd 1.")
-        family, noise = ("Normal", (ONE,)) if likelihood == "ode" else (EXACT, ())
-        net = build([Observation(name, family, (Name(name), *noise)) for name in net.species], net)
-    Likelihood(likelihood, ode := checked_settings(ode)).require_support(
-        net, net._structure.observations
-    )
+        net = _measuring_every_species(net, exactly=chosen.has_intrinsic_noise)
+    chosen.require_support(net, net._structure.observations)
     free = [name for name in structure.parameters if name in structure.leaves]
     names = chosen_names(net, params, [prior.name for prior in structure.priors] or free)
     for caveat in derivative_caveats(structure):  # compiled code warns only when traced
         warn(caveat)
-    return net, Plan(likelihood, bool(snapshots), names, ode)
+    return net, Plan(chosen, bool(snapshots), names)
 
 
 def fisher_information(
@@ -199,7 +203,7 @@ def best_times(
     if np.any(np.clip(ts, *ends) != ts):
         raise JaxrnError(f"ts must lie within the window, from {low:g} to {high:g}.")
     if lost := fisher_information(
-        net, ts, likelihood, plan.names, snapshots=snapshots, ode=plan.ode
+        net, ts, likelihood, plan.names, snapshots=snapshots, ode=plan.likelihood.ode
     ).unidentified:
         raise JaxrnError(
             f"These times cannot identify {listing(lost)}. Give more times, or fewer params."

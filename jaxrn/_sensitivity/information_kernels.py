@@ -13,21 +13,22 @@ from .._equations.lna import MomentEquations, carried
 from .._equations.rate_equations import solve_rate_equations
 from .._equations.transitions import transitions
 from .._kinetics.kinetics import Kinetics
+from .._likelihoods.base import Likelihood
 from .._likelihoods.kalman import innovation, linearise, spread, without_rounding
+from .._likelihoods.lna import LinearNoise
+from .._likelihoods.ode import RateEquations
 from .._network.network import Network
 from .._noise.base import inverse_or_zero
 from .._noise.table import NOISE
 from .._observation.experiment import observed_kinetics
-from .._solve.settings import ODE
 from .._solve.stepping import Report
 from .inputs import shifted
 
 
 class Plan(NamedTuple):
-    likelihood: str
+    likelihood: Likelihood
     snapshots: bool
     names: tuple[str, ...]
-    ode: ODE
 
 
 def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
@@ -35,7 +36,7 @@ def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
 
     def arguments(shifts: Array) -> tuple[list[Array], Any]:
         moved = shifted(net, plan.names, shifts)
-        states, report = solve_rate_equations(plan.ode, Kinetics.of(moved), ts)
+        states, report = solve_rate_equations(plan.likelihood.ode, Kinetics.of(moved), ts)
         kinetics = observed_kinetics(moved, observations)
         each = [
             jax.vmap(lambda t, x, o=o: jnp.stack(kinetics.evaluate(o.expressions, t, x)))(
@@ -65,7 +66,7 @@ class _Cell(NamedTuple):
 
 def _cells(plan: Plan, net: Network, ts: Array) -> tuple[_Cell, Report]:
     observations, link = net._structure.observations, MomentEquations(net._structure).link
-    steps, report = transitions(plan.ode, Kinetics.of(net), ts)
+    steps, report = transitions(plan.likelihood.ode, Kinetics.of(net), ts)
     kinetics = observed_kinetics(net, observations)
 
     def one_time(before: Array, inputs: Any) -> tuple[Array, _Cell]:
@@ -132,9 +133,15 @@ def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
     return jax.lax.scan(add, jnp.zeros((size, size + 1)), (values, slopes))[1].sum(axis=0), report
 
 
+KERNELS: dict[type[Likelihood], Callable[[Plan, Network, Array], tuple[Array, Report]]] = {
+    RateEquations: _under_ode,
+    LinearNoise: _under_lna,
+}
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def information(
     plan: Plan, net: Network, ts: Float[Any, " time"]
 ) -> tuple[Float[Array, "input input"], Report]:
-    matrix, report = (_under_ode if plan.likelihood == "ode" else _under_lna)(plan, net, ts)
+    matrix, report = KERNELS[type(plan.likelihood)](plan, net, ts)
     return jnp.where(report.status == 0, (matrix + matrix.T) / 2, np.nan), report

@@ -1,78 +1,75 @@
 """A fit as a NetCDF file: ArviZ's groups, the model's text, and the table of data."""
 
 import json
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Int
 
 from .._errors import JaxrnError
-from .._fitting.result import Fit
 from .._formats.files import PathLike
-from .._formats.tables import Data
-from .._network.network import Network
-from .._solve.settings import ODE
-from .netcdf import model_attribute, model_from, read_groups, write_groups
+from .netcdf import read_groups, write_groups
 
 _TABLE = "constant_data"
 
 
-def save_fit(fit: Fit, path: PathLike) -> None:
-    data, ode = fit.data, fit._ode
+class SolverRecord(TypedDict):
+    rtol: float
+    atol: float | None
+    solver: str
+    max_steps: int
+
+
+class Settings(TypedDict):
+    likelihood: str
+    method: str
+    seed: int
+    warnings: list[str]
+    mode: dict[str, float]
+    particles: int | None
+    experiments: list[str]
+    ode: SolverRecord
+
+
+class SavedFit(NamedTuple):
+    model: str  # empty if the model cannot be written as text
+    settings: Settings
+    groups: dict[str, xr.Dataset]
+    times: Float[np.ndarray, " row"]
+    columns: dict[str, Float[np.ndarray, " row"]]
+    row_experiments: Int[np.ndarray, " row"]
+
+
+def write_fit(path: PathLike, saved: SavedFit) -> None:
     table = xr.Dataset(
         {
-            "row_time": ("row", data.times),
-            "row_experiment": ("row", data.groups),
-            "table": (("row", "heading"), np.stack(list(data.columns.values()), axis=1)),
+            "row_time": ("row", saved.times),
+            "row_experiment": ("row", saved.row_experiments),
+            "table": (("row", "heading"), np.stack(list(saved.columns.values()), axis=1)),
         },
-        {"heading": list(data.columns)},
+        {"heading": list(saved.columns)},
     )
-    solver = ode.solver if isinstance(ode.solver, str) else "auto"
-    record = {
-        "likelihood": fit.likelihood,
-        "method": fit.method,
-        "seed": fit.seed,
-        "warnings": fit.warnings,
-        "mode": fit.mode,
-        "particles": fit.particles and int(fit.particles),
-        "experiments": data.experiments,
-        "ode": {
-            "rtol": float(ode.rtol),
-            "atol": ode.atol and float(ode.atol),
-            "solver": solver,
-            "max_steps": int(ode.max_steps),
-        },
-    }
-    attributes = {"model": model_attribute(fit.net), "settings": json.dumps(record)}
-    write_groups(path, "fit", fit._groups | {_TABLE: table}, attributes)
+    attributes = {"model": saved.model, "settings": json.dumps(saved.settings)}
+    write_groups(path, "fit", saved.groups | {_TABLE: table}, attributes)
 
 
-def load_fit(path: PathLike, *, net: Network | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. `net` is needed only if its model had a Python function."""
+def damaged(path: PathLike, fault: Exception) -> JaxrnError:
+    return JaxrnError(f"{path} lacks part of a saved fit ({fault}). ArviZ may still open it.")
+
+
+def read_fit(path: PathLike) -> SavedFit:
     groups, attributes = read_groups(path, "fit")
     try:
-        record, table = json.loads(attributes["settings"]), groups.pop(_TABLE)
-        columns = dict(zip(map(str, table["heading"].values), table["table"].values.T, strict=True))
-        data = Data(
+        table = groups.pop(_TABLE)
+        headings = map(str, table["heading"].values)
+        return SavedFit(
+            attributes["model"],
+            json.loads(attributes["settings"]),
+            {name: group for name, group in groups.items() if name},
             table["row_time"].values,
-            columns,
+            dict(zip(headings, table["table"].values.T, strict=True)),
             table["row_experiment"].values,
-            tuple(record["experiments"]),
-        )
-        groups = {name: group for name, group in groups.items() if name}
-        net = net or model_from(attributes["model"], path)
-        return Fit(
-            net,
-            data,
-            record["likelihood"],
-            record["method"],
-            record["seed"],
-            tuple(record["warnings"]),
-            record["mode"],
-            record["particles"],
-            groups,
-            ODE(**record["ode"]),
         )
     except (KeyError, ValueError, TypeError) as fault:
-        raise JaxrnError(
-            f"{path} lacks part of a saved fit ({fault}). ArviZ may still open it."
-        ) from None
+        raise damaged(path, fault) from None

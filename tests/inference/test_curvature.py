@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxrn._fitting.curvature import laplace_factor
+from jaxrn._likelihoods.table import LIKELIHOODS
 
 COV = np.array([[4e-4, 1.5e-3, 0], [1.5e-3, 1e-2, -0.01], [0, -0.01, 0.25]])
 
@@ -18,6 +19,6 @@ def test_a_mode_has_its_own_width_and_not_that_of_a_ripple(kind, depth, error):
             gradient=zs @ precision + depth * np.sin(zs @ waves)[:, None] * waves,
         )
 
-    evaluate.target = SimpleNamespace(likelihood=SimpleNamespace(kind=kind))
+    evaluate.model = SimpleNamespace(likelihood=LIKELIHOODS[kind])
     factor = laplace_factor(evaluate, np.zeros(3), np.ones(3), np.ones(3))
     np.testing.assert_allclose(np.linalg.eigvalsh(factor.T @ precision @ factor), 1, atol=error)

@@ -1,0 +1,58 @@
+"""What every fitting method is asked for, and what it gives back."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from .._likelihoods.base import Likelihood
+from .._progress import progress_bar
+from .evaluator import Evaluation, Evaluator
+from .model import Model
+from .modes import ROUNDS, Mode
+from .search import search
+
+
+class Request(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    starts: int
+    target_accept: float
+    particles: int | None
+    progress: bool
+    rng: np.random.Generator
+    pool: Executor
+
+    def modes(
+        self, model: Model, compile_ahead: Callable[[Model], object] = lambda _: None
+    ) -> tuple[Evaluator, list[Mode]]:
+        with progress_bar(ROUNDS, "Finding the mode", "step", self.progress) as bar:
+            return search(model, self.starts, self.rng, self.pool, bar.update, compile_ahead)
+
+    def sampling_bar(self) -> tqdm:
+        total = self.chains * (self.warmup + self.draws)
+        return progress_bar(total, "Sampling", "draw", self.progress)
+
+
+class Outcome(NamedTuple):
+    """Draws run through each chain in turn."""
+
+    chains: int
+    zs: Float[np.ndarray, "draw fitted"]
+    values: Float[np.ndarray, "draw fitted"]
+    terms: Float[np.ndarray, "draw experiment time column"]
+    statistics: dict[str, Float[np.ndarray, "chain draw"]]
+    modes: list[Mode]
+    likelihood: Likelihood  # with the solver or the particles that were settled on
+    messages: list[str]
+
+
+def likelihood_warnings(model: Model, at_draws: Evaluation) -> list[str]:
+    likelihood = model.likelihood
+    doubts = [likelihood.doubt_message()] if np.median(at_draws.doubt) > 1 else []
+    peaks = np.median(at_draws.peaks, axis=0)
+    return doubts + likelihood.count_warnings(model.net, model.experiments, peaks)

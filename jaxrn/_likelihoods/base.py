@@ -1,0 +1,119 @@
+"""`Likelihood`: all that differs between likelihoods, so that no other file tests a name."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from .._arrays import Numeric
+from .._errors import require_count
+from .._language.statements import Observation
+from .._network.network import Network
+from .._observation.experiment import Experiment, Experiments
+from .._simulation.kernel import Kernel
+from .._solve.settings import ODE
+from .._solve.stepping import Report
+from .._solve.tangents import in_forward_mode
+from .._status import Status
+from .small_counts import small_count_warnings
+
+PARTICLES = 1024
+Key = UInt32[Numeric, " 2"] | None
+
+
+class Details(NamedTuple):
+    """What a likelihood finds in one experiment, or in each along a first axis."""
+
+    terms: Float[Array, "*experiment time column"]  # they sum to the log likelihood
+    report: Report
+    peaks: Float[Array, "*experiment species"]  # the largest mean counts, the start's included
+    doubt: Float[Array, "*experiment"]  # above one, the terms should not be trusted
+
+    @classmethod
+    def of(
+        cls,
+        started: Network,
+        terms: Float[Array, "time column"],
+        means: Float[Array, "time species"],
+        report: Report,
+        doubt: Numeric = 0.0,
+    ) -> "Details":
+        start = jnp.stack(list(started.initial.values()))
+        peaks = jnp.maximum(jnp.max(means, axis=0), start) * started.size
+        status = jnp.where(started.size > 0, report.status, Status.INVALID_VALUE)
+        report = report._replace(status=status)
+        return cls(terms, report, jax.lax.stop_gradient(peaks), jnp.asarray(doubt, float))
+
+
+class Smoothed(NamedTuple):
+    states: Float[Numeric, "draw time species"]  # NaN for a draw that could not explain the data
+    status: Int[Numeric, " draw"]
+
+
+@dataclass(frozen=True)
+class Likelihood(abc.ABC):
+    """A likelihood and its settings: hashable, since it is a static argument of compiled code."""
+
+    ode: ODE
+    particles: int = PARTICLES
+
+    name: ClassVar[str]
+    has_intrinsic_noise: ClassVar[bool] = True
+    is_random: ClassVar[bool] = False  # an estimate that takes a key, and has no gradient
+    has_ripples: ClassVar[bool] = False  # so the curvature at a point misleads about a mode's width
+    advice_if_impossible: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        require_count("particles", self.particles, 2)
+
+    @abc.abstractmethod
+    def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
+        """Refuse a model that this likelihood cannot honour, and name one that can."""
+
+    @abc.abstractmethod
+    def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
+        """Each experiment's terms. `Experiments.map` makes this from a function of one."""
+
+    @abc.abstractmethod
+    def simulators(
+        self, drawn: Network, ts: Float[np.ndarray, " time"], paths: int
+    ) -> list[Kernel | ODE]:
+        """What to predict with, in the order to try. `drawn` has a value for each path."""
+
+    def smooth(
+        self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
+    ) -> Smoothed:
+        """The state at each row given all rows. Needed only if there is intrinsic noise."""
+        raise NotImplementedError
+
+    def stand_ins(self) -> list["Likelihood"]:
+        """For a random likelihood, smooth ones whose mode is a place for its chains to start."""
+        return []
+
+    def doubt(self, details: Details) -> Float[Array, ""]:
+        return jnp.mean(details.doubt)
+
+    def doubt_message(self) -> str:
+        return f"The '{self.name}' likelihood is inaccurate here."
+
+    def count_warnings(
+        self, net: Network, experiments: Experiments, peaks: Float[np.ndarray, " species"]
+    ) -> list[str]:
+        return small_count_warnings(self.name, net._structure, peaks)
+
+    def __call__(
+        self, net: Network, experiments: Experiments, key: Key = None
+    ) -> tuple[Float[Array, ""], Details]:
+        """The log likelihood: -inf, with a gradient of zero, wherever it cannot be computed."""
+
+        def total(arguments: tuple[Network, Experiments, Key]) -> tuple[Array, Details]:
+            details = self.details(*arguments)
+            value = jnp.sum(details.terms)
+            is_usable = jnp.all(details.report.status == Status.OK) & (value < jnp.inf)
+            return jnp.where(is_usable, value, -jnp.inf), details
+
+        return in_forward_mode(total)((net, experiments, key))

@@ -1,0 +1,55 @@
+"""`likelihood="ode"`: measurement noise about the solution of the rate equations."""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._equations.rate_equations import solve_rate_equations
+from .._errors import UnsupportedError
+from .._kinetics.kinetics import Kinetics
+from .._language.statements import EXACT, Observation
+from .._network.network import Network
+from .._network.printing import observation_text
+from .._observation.experiment import Experiment, Experiments
+from .._simulation.kernel import Kernel
+from .._solve.event_system import require_solvable
+from .._solve.settings import ODE
+from .base import Details, Key, Likelihood
+from .small_counts import counts_individuals
+
+
+class RateEquations(Likelihood):
+    name = "ode"
+    has_intrinsic_noise = False
+
+    def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
+        require_solvable(net._structure, takes_thresholds=True)
+        for observation in observations:
+            if observation.family == EXACT:
+                raise UnsupportedError(
+                    f"The 'ode' likelihood has no noise of its own, so it cannot honour the exact "
+                    f"'{observation_text(observation)}'. Use likelihood='lna', or give the column "
+                    f"noise."
+                )
+
+    def _one(self, started: Network, experiment: Experiment) -> Details:
+        states, report = solve_rate_equations(self.ode, Kinetics.of(started), experiment.rows.times)
+        densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
+        return Details.of(started, jax.vmap(densities)(experiment.rows, states), states, report)
+
+    def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
+        return experiments.map(self._one, net)
+
+    def simulators(
+        self, drawn: Network, ts: Float[np.ndarray, " time"], paths: int
+    ) -> list[Kernel | ODE]:
+        return [self.ode]
+
+    def count_warnings(
+        self, net: Network, experiments: Experiments, peaks: Float[np.ndarray, " species"]
+    ) -> list[str]:
+        if not counts_individuals(net, experiments, peaks):
+            return []
+        return super().count_warnings(net, experiments, peaks)

@@ -1,0 +1,21 @@
+"""The likelihoods, by the names that users give them."""
+
+from .._errors import require_choice
+from .._solve.settings import ODE
+from .base import PARTICLES, Likelihood
+from .lna import LinearNoise
+from .ode import RateEquations
+from .particle import Particle
+from .pclna import PhaseCorrected
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    RateEquations.name: RateEquations,
+    LinearNoise.name: LinearNoise,
+    PhaseCorrected.name: PhaseCorrected,
+    Particle.name: Particle,
+}
+
+
+def likelihood_named(name: str, ode: ODE, particles: int | None = None) -> Likelihood:
+    require_choice("likelihood", name, LIKELIHOODS)
+    return LIKELIHOODS[name](ode, PARTICLES if particles is None else particles)
