@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,6 +17,9 @@ from .continuation import Point, Tracer
 from .equilibria import find_equilibria, is_stable, known_kinetics, signs
 from .quantities import quantity
 from .roots import require_autonomous
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Uneven, so that no seed falls on a bifurcation at a round number.
 _SEEDS = np.array([0.0013, 0.0171, 0.1137, 0.2419, 0.3683, 0.4931, 0.6217, 0.7459, 0.8713, 0.9967])
@@ -67,27 +70,23 @@ class Diagram(Sequence[Bifurcation]):
             f"[{', '.join(f'{point.kind} at {self.name} = {point.value:.6g}' for point in self)}]"
         )
 
-    def plot(self, species: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, species: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a species or other quantity against the value, and return the matplotlib axes."""
-        from .._plots.dynamics import plot_diagram
+        from .._plots.dynamics import Curve, Mark, plot_diagram
 
-        shown = self if species is None or species in self.species else self._of(species)
-        return plot_diagram(shown, species, ax)
+        shown = self.species[0] if species is None else species
 
-    def _of(self, name: str) -> "Diagram":
-        """The same diagram with one quantity in place of the state."""
+        def heights(values: float | np.ndarray, states: np.ndarray) -> np.ndarray:
+            if shown in self.species:
+                return states[..., self.species.index(shown)]
+            return np.asarray(quantity(self._net.replace({self.name: values}), shown, states))
 
-        def read(values: Any, states: np.ndarray) -> np.ndarray:
-            return np.asarray(quantity(self._net.replace({self.name: values}), name, states))[
-                ..., None
-            ]
-
-        return replace(
-            self,
-            species=(name,),
-            branches=[b._replace(states=read(b.values, b.states)) for b in self.branches],
-            _points=[p._replace(state=read(p.value, p.state)) for p in self],
-        )
+        curves = [
+            Curve(values, heights(values, states), stable)
+            for values, states, stable in self.branches
+        ]
+        marks = [Mark(p.kind, p.value, float(heights(p.value, p.state))) for p in self]
+        return plot_diagram(self.name, shown, curves, marks, ax)
 
 
 def _classified(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import is_traced
 from .._equations.polar import Frame, jump_rates, solve_polar
-from .._errors import JaxrnError, suggestion, warn
+from .._errors import JaxrnError, require_choice, suggestion, warn
 from .._kinetics.counts import JumpProcess
 from .._kinetics.kinetics import Kinetics
 from .._language.expression import names_in
@@ -27,6 +27,9 @@ from .._solve.stepping import Report
 from .equilibria import as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
 from .roots import reduced_jacobian, require_autonomous
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _as_function(net: Network, f: Any) -> Callable[[Array], Array]:
@@ -149,11 +152,18 @@ class Polar(eqx.Module):
     def __getitem__(self, name: str) -> Float[Array, " time"]:
         return jnp.asarray(quantity(self.net, name, self.ys, self.ts))
 
-    def plot(self, *species: str, ax: Any = None) -> Any:
+    def plot(self, *species: str, ax: "Axes | None" = None) -> "Axes":
         """Draw the path of two species about the centre, and return the matplotlib axes."""
         from .._plots.oscillations import plot_polar
 
-        return plot_polar(self, species, ax)
+        names = species or self.species[:2]
+        if len(names) != 2:
+            raise JaxrnError("Name two species, across and then up.")
+        for name in names:
+            require_choice("species", name, self.species)
+        columns = [self.species.index(name) for name in names]
+        path = np.asarray(self.ys)[:, columns]
+        return plot_polar(names, path, np.asarray(self.centre)[columns], ax)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,6 +1,6 @@
 """Power spectra: the LNA's, and that of simulated paths in the same units."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from .._network.conservation import reduction
 from .._network.network import Network, checked
 from .quantities import own_name
 from .stationary import linear_noise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Spectrum(eqx.Module):
@@ -34,11 +37,13 @@ class Spectrum(eqx.Module):
             return self._of_lets[name]
         return self.power[..., species_index(name, self.species)]
 
-    def plot(self, *species: str, ax: Any = None) -> Any:
+    def plot(self, *species: str, ax: "Axes | None" = None) -> "Axes":
         """Draw the named species' power, or all, and return the matplotlib axes."""
         from .._plots.oscillations import plot_spectrum
 
-        return plot_spectrum(self, species, ax)
+        names = species or self.species
+        powers = [np.asarray(self[name]) for name in names]
+        return plot_spectrum(names, np.asarray(self.frequencies), powers, ax)
 
 
 @jax.jit

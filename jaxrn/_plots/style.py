@@ -5,7 +5,9 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from .._errors import JaxrnError, listing
 from .._formats.files import PathLike, as_path, replacing, require_writable
@@ -14,6 +16,8 @@ from .._formats.files import PathLike, as_path, replacing, require_writable
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_ONE_PANEL = (6.4, 4.0)  # inches
+_DOTS_PER_INCH = 130
 
 
 def colour(index: int) -> str:
@@ -21,7 +25,9 @@ def colour(index: int) -> str:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    return {"color": colour(index), "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+    """Keywords for a line. The dashes change each time the colours run out."""
+    lap = index // len(_COLOURS)
+    return {"color": colour(index), "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
 def plain(text: object) -> str:
@@ -30,13 +36,16 @@ def plain(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def one_axes(ax: Any = None) -> Any:
-    return ax if ax is not None else plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+def one_axes(ax: Axes | None = None) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=_ONE_PANEL, layout="constrained")
+    return ax
 
 
 def grid(
     count: int, columns: int = 3, size: tuple[float, float] = (4.2, 3.0)
-) -> tuple[Any, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, each of `size` inches."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure, axes = plt.subplots(
@@ -51,15 +60,20 @@ def grid(
     return figure, list(axes.flat[:count])
 
 
-def unique_legend(ax: Any) -> None:
+def unique_legend(ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
     once = dict(zip(labels, handles, strict=True))
     ax.legend(once.values(), once, fontsize="small")
 
 
 def band(
-    ax: Any, ts: Float[Any, " time"], paths: Float[Any, "path time"], share: float, **style: Any
+    ax: Axes,
+    ts: Float[np.ndarray | Array, " time"],
+    paths: Float[np.ndarray | Array, "path time"],
+    share: float,
+    **style: Any,
 ) -> None:
+    """Shade the central `share` of the paths at each time."""
     low, high = np.quantile(paths, [(1 - share) / 2, (1 + share) / 2], axis=0)
     ax.fill_between(ts, low, high, linewidth=0, **style)
 
@@ -71,7 +85,8 @@ def require_image_path(path: PathLike) -> None:
         )
 
 
-def save_figure(figure: Any, path: PathLike) -> None:
+def save_figure(figure: Figure, path: PathLike) -> None:
+    image_format = as_path(path).suffix[1:].lower()
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130, format=as_path(path).suffix[1:].lower())
+        figure.savefig(scratch, dpi=_DOTS_PER_INCH, format=image_format)
     plt.close(figure)
