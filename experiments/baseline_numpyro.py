@@ -1,9 +1,13 @@
-"""The lynx-hare fit written the usual way in NumPyro and diffrax. It does not import jaxrn.
+"""The lynx-hare fit written in NumPyro and diffrax. It does not import jaxrn.
 
-Default adjoint, diagonal mass, the reference posterior's means as the start, and the relative
-tolerance of `jaxrn.fit`. Usage: baseline_numpyro.py DATA.csv OUT.npz SEED DRAWS CHAINS
+Both ways begin at the reference posterior's means, with the relative tolerance of `jaxrn.fit`.
+"usual" has the default adjoint, a diagonal mass and chains in turn. "expert" has forward-mode
+derivatives, a dense mass, a chain on each of two host devices and XLA's flag for small loops.
+
+Usage: baseline_numpyro.py DATA.csv OUT.npz SEED DRAWS CHAINS usual|expert
 """
 
+import os
 import sys
 
 import diffrax
@@ -13,6 +17,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+IS_EXPERT = sys.argv[-1] == "expert"
+if IS_EXPERT:
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+    )
+    numpyro.set_host_device_count(2)
 numpyro.enable_x64()
 
 START = {
@@ -51,6 +61,7 @@ def model(years, pelts):
         (alpha, beta, gamma, delta),
         saveat=diffrax.SaveAt(ts=years),
         stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6),
+        adjoint=diffrax.ForwardMode() if IS_EXPERT else diffrax.RecursiveCheckpointAdjoint(),
         throw=False,
     )
     numpyro.sample(
@@ -60,14 +71,19 @@ def model(years, pelts):
 
 if __name__ == "__main__":
     table = np.loadtxt(sys.argv[1], delimiter=",", skiprows=2)
-    draws = int(sys.argv[4])
-    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=START))
+    draws, chains = map(int, sys.argv[4:6])
+    kernel = numpyro.infer.NUTS(
+        model,
+        init_strategy=numpyro.infer.init_to_value(values=START),
+        dense_mass=IS_EXPERT,
+        forward_mode_differentiation=IS_EXPERT,
+    )
     mcmc = numpyro.infer.MCMC(
         kernel,
         num_warmup=draws,
-        num_samples=draws,
-        num_chains=int(sys.argv[5]),
-        chain_method="sequential",
+        num_samples=max(draws * chains // 2, draws) if IS_EXPERT else draws,
+        num_chains=2 if IS_EXPERT else chains,
+        chain_method="parallel" if IS_EXPERT else "sequential",
         progress_bar=False,
     )
     mcmc.run(jax.random.key(int(sys.argv[3])), table[:, 0] - table[0, 0], table[:, 1:])

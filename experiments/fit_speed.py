@@ -1,4 +1,4 @@
-"""`jaxrn demo` beside the usual NumPyro and diffrax program: accuracy, and ESS per second.
+"""`jaxrn demo` beside NumPyro and diffrax, as usual and by an expert: accuracy, and ESS per second.
 
 Times are of the whole process, imports and compilation included. Ours also saves and plots.
 """
@@ -37,7 +37,11 @@ def row(program, seed, seconds, megabytes, samples):
     }
 
 
-given = options(__doc__, seeds={"type": int, "default": 5}, baselines={"type": int, "default": 2})
+given = options(
+    __doc__,
+    seeds={"type": int, "default": 5},
+    baselines={"type": int, "default": 2, "help": "seeds of the usual program"},
+)
 draws, chains = (8, 1) if given.quick else (1000, 4)
 
 
@@ -47,19 +51,21 @@ def demo(label, seed, **environment):
     return row(label, seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
 
 
-rows = [demo("jaxrn", seed) for seed in range(1 if given.quick else given.seeds)]
+def rival(way, seed):
+    program, draws_file = HERE / "baseline_numpyro.py", OUTPUT / "baseline.npz"
+    seconds, megabytes, _ = process(program, demo_data(), draws_file, seed, draws, chains, way)
+    return row(way, seed, seconds, megabytes, dict(np.load(draws_file)))
+
+
+rows = []
+for seed in range(1 if given.quick else given.seeds):  # turn and turn about
+    rows += [demo("jaxrn", seed), rival("expert", seed)]
 if not given.quick:
     with tempfile.TemporaryDirectory() as home:
         cached = {"JAX_ENABLE_COMPILATION_CACHE": "1", "XDG_CACHE_HOME": home}
         rows.append([demo("jaxrn, run again", seed, **cached) for seed in (0, 1)][1])
-for seed in range(1 if given.quick else given.baselines):
-    seconds, megabytes, _ = process(
-        HERE / "baseline_numpyro.py", demo_data(), OUTPUT / "baseline.npz", seed, draws, chains
-    )
-    rows.append(row("baseline", seed, seconds, megabytes, dict(np.load(OUTPUT / "baseline.npz"))))
+    rows += [rival("usual", seed) for seed in range(given.baselines)]
 show(rows)
-speeds = [
-    [r["bulk ESS / s"] for r in rows if r["program"] == name] for name in ("jaxrn", "baseline")
-]
-if all(speeds):
-    print(f"Ratio of median ESS per second: {np.median(speeds[0]) / np.median(speeds[1]):.1f}")
+speed = lambda name: np.median([r["bulk ESS / s"] for r in rows if r["program"] == name])
+for way in sorted({"usual", "expert"} & {r["program"] for r in rows}):
+    print(f"Ratio of median ESS per second to the {way} program: {speed('jaxrn') / speed(way):.2f}")
