@@ -11,7 +11,6 @@ from scipy import stats
 import jaxrn
 from jaxrn._cli.fit import demo_data
 from jaxrn._fitting.distributions import TruncatedNormal
-from jaxrn._language.families import quantile
 from jaxrn._noise.table import NOISE
 
 
@@ -24,12 +23,6 @@ def densities():
         -1.0,
         jax.grad(lambda rate: NOISE["Poisson"].log_density(0.0, rate))(0.0),
         jax.grad(lambda rate: dist.Poisson(rate, **unchecked).log_prob(0.0))(0.0),
-    )
-    yield (
-        "NegativeBinomial2: a count and a mean of 0",
-        0.0,
-        ours("NegativeBinomial2", 0, 0, 3),
-        dist.NegativeBinomial2(np.float64(0), 3.0, **unchecked).log_prob(0),
     )
     yield (
         "NegativeBinomial2: a concentration of 1e14",
@@ -51,15 +44,6 @@ def densities():
     )
 
 
-def medians():
-    """A prior's median is needed as text is parsed."""
-    return {
-        "job": "The first median of a prior",
-        "jaxrn, s": timed(lambda: quantile("LogNormal", 0.5, 0.0, 1.0))[0],
-        "NumPyro, s": timed(lambda: dist.LogNormal(0.0, 1.0).icdf(0.5))[0],
-    }
-
-
 def variational():
     """The time beyond the search for the mode, from which both start: 400 steps of 8 draws."""
     net, data = jaxrn.models.lynx_hare(), demo_data()
@@ -74,7 +58,7 @@ def variational():
 
 
 quick = options(__doc__).quick
-times = [medians()] if quick else [medians(), variational()]
 columns = ("case", "right", "jaxrn", "NumPyro")
 show([dict(zip(columns, (name, *map(float, found)), strict=True)) for name, *found in densities()])
-show(times)
+if not quick:
+    show([variational()])

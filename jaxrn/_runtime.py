@@ -108,12 +108,12 @@ def cores() -> int:
 
 
 # A fit spends most of its time compiling, and its scalar loops gain little from more passes.
-QUICK_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
-WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+QUICK_COMPILE: dict[str, int] = {"xla_backend_optimization_level": 1}
+WIDE_VECTORS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache
-def tuned_jit(function: Callable[..., Any], static: int = 0, **cpu_options: Any) -> Any:
+def tuned_jit(function: Callable[..., Any], static: int = 0, **cpu_options: int) -> Any:
     """`jax.jit` with `static` leading static arguments, and compiler options for the CPU alone.
 
     JAX takes such options only outside all other transformations.

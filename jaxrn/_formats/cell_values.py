@@ -65,7 +65,7 @@ def is_beyond_limit(cell: object) -> bool:
     return _BEYOND_LIMIT.fullmatch(re.sub(r"[-. _*()\[\]]", "", cell.casefold())) is not None
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
         return cell.casefold() in _MISSING or is_beyond_limit(cell)
     return bool(np.all(pd.isna(cell)))
@@ -175,7 +175,7 @@ def measurements(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, "
     return values
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     if isinstance(cell, str):
         return re.match("|".join(_DATE_SPELLINGS), cell) is not None
     return isinstance(cell, (datetime.date, np.datetime64, pd.Period)) and not is_missing(cell)

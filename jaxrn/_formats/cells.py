@@ -45,7 +45,7 @@ def tidy(cell: Any) -> Any:
     return "" if cell is None else cell
 
 
-def time_rank(name: Any) -> int | None:
+def time_rank(name: object) -> int | None:
     """How surely a header names the time, from 0 down; None if it does not. 'Time (h)' does."""
     word = re.sub(r"\s*[(\[].*[)\]]$", "", str(name)).casefold()
     if re.fullmatch(r"time[ _]?(points?|stamp)|time[ _/](s|sec|min|h|hr|d|\w+s)|datetime", word):
@@ -57,11 +57,11 @@ def time_rank(name: Any) -> int | None:
     return None
 
 
-def _is_numeric(cell: Any) -> bool:
+def _is_numeric(cell: object) -> bool:
     return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?[.,]?\d", cell))
 
 
-def _gives_units(header: list[Any], row: list[Any], time: int) -> bool:
+def _gives_units(header: list[object], row: list[object], time: int) -> bool:
     """Whether a row such as 'hours, mM', which could be a header itself, belongs to this one."""
     name = str(header[time])
     unit = str(row[time]).casefold().removesuffix("s") if time < len(row) else ""
@@ -214,7 +214,7 @@ def _under_header(raw: Cells, time: str | None) -> Cells:
     )
 
 
-def _is_data(row: list[Any], header: list[str]) -> bool:
+def _is_data(row: list[object], header: list[str]) -> bool:
     filled = [cell for cell in row if cell != ""]
     is_comment = bool(filled) and re.match(r"#(?![A-Z/0]+[!?]?$|\d+$)", str(row[0])) is not None
     is_code_fence = filled == ["```"]

@@ -1,13 +1,11 @@
 """Tables written as CSV that a spreadsheet will not run."""
 
-from typing import Any
-
 import pandas as pd
 
 from .files import PathLike, replacing
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """A spreadsheet takes a leading = + - or @ for a formula, and a leading ' for plain text."""
     return (
         f"'{cell}"

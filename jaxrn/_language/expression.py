@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+from jaxtyping import Array
 
 TIME = "t"
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -25,7 +27,7 @@ class Name:
 class Call:
     """An operator or function by name, or a user's JAX function. `+` and `*` take many terms."""
 
-    operation: str | Callable[..., Any]
+    operation: str | Callable[..., Array]
     arguments: tuple[Expression, ...]
 
 

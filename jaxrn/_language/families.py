@@ -1,7 +1,8 @@
 """The distributions that model text can name, with NumPyro's names and argument order."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,9 @@ class Family(NamedTuple):
     quantile: Callable[..., Numeric] | None = None  # of (scipy.special, probability, *arguments)
 
 
-def _truncated_normal(special: Any, u: Numeric, loc: float, scale: float, *ends: float) -> Numeric:
+def _truncated_normal(
+    special: ModuleType, u: Numeric, loc: float, scale: float, *ends: float
+) -> Numeric:
     low, high = ((end - loc) / scale for end in ends)
     sign = np.where(low > 0, -1.0, 1.0)  # mirror, since the upper tail's probabilities round to one
     below, above = special.log_ndtr(sign * low), special.log_ndtr(sign * high)
@@ -26,7 +29,7 @@ def _truncated_normal(special: Any, u: Numeric, loc: float, scale: float, *ends:
     return loc + sign * scale * special.ndtri_exp(mass)
 
 
-def _truncated_cauchy(_: Any, u: Numeric, loc: float, scale: float, *ends: float) -> Numeric:
+def _truncated_cauchy(_: ModuleType, u: Numeric, loc: float, scale: float, *ends: float) -> Numeric:
     low, high = (np.arctan((end - loc) / scale) for end in ends)
     return loc + scale * np.tan(low + u * (high - low))
 

@@ -88,7 +88,7 @@ _ALIASES: dict[str, tuple[int, Callable[..., Expression]]] = {
 }
 
 
-def _operator(symbol: str) -> Any:
+def _operator(symbol: str) -> Callable[..., Expression]:
     return lambda _, *operands: call(symbol, *operands)
 
 
@@ -146,7 +146,9 @@ class _Trees(Transformer[Token, Any]):
     def keyword(self, token: Token, value: Expression) -> tuple[Token, Expression]:
         return token, value
 
-    def distribution(self, family: Token, *arguments: Any) -> Distribution:
+    def distribution(
+        self, family: Token, *arguments: Expression | tuple[Token, Expression] | None
+    ) -> Distribution:
         return Distribution(family, [argument for argument in arguments if argument is not None])
 
 

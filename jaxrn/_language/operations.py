@@ -3,7 +3,8 @@
 import functools
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ class Operation(NamedTuple):
     most: int = 1
 
 
-def _truth(xp: Any, condition: Numeric) -> Numeric:
+def _truth(xp: ModuleType, condition: Numeric) -> Numeric:
     return xp.asarray(condition).astype(float)
 
 
@@ -58,7 +59,7 @@ def _raised_jvp(
 _raised.defjvp(_raised_jvp, symbolic_zeros=True)
 
 
-def _power(xp: Any, base: Numeric, exponent: Numeric, below_zero: float = np.nan) -> Numeric:
+def _power(xp: ModuleType, base: Numeric, exponent: Numeric, below_zero: float = np.nan) -> Numeric:
     """A power whose derivatives are finite at a zero base, where species often start."""
     is_literal = not isinstance(exponent, jax.Array) and np.ndim(exponent) == 0
     if is_literal and abs(exponent) <= 64 and exponent == int(exponent):
@@ -80,7 +81,7 @@ def _power(xp: Any, base: Numeric, exponent: Numeric, below_zero: float = np.nan
     return xp.where(base == 0, at_zero, magnitude * xp.where(base < 0, sign, 1.0))
 
 
-def _piecewise(xp: Any, *arguments: Numeric) -> Numeric:
+def _piecewise(xp: ModuleType, *arguments: Numeric) -> Numeric:
     """value, condition, value, condition, ..., otherwise: the first true condition wins."""
     result = arguments[-1] if len(arguments) % 2 else np.float64(np.nan)
     for value, condition in reversed(list(zip(arguments[::2], arguments[1::2], strict=False))):
@@ -88,12 +89,12 @@ def _piecewise(xp: Any, *arguments: Numeric) -> Numeric:
     return result
 
 
-def _log(xp: Any, value: Numeric, base: Numeric = None) -> Numeric:
+def _log(xp: ModuleType, value: Numeric, base: Numeric = None) -> Numeric:
     return xp.log(value) if base is None else xp.log(value) / xp.log(base)
 
 
 def _special(name: str) -> Callable[..., Numeric]:
-    def apply(xp: Any, value: Numeric) -> Numeric:
+    def apply(xp: ModuleType, value: Numeric) -> Numeric:
         import jax.scipy.special
         import scipy.special
 
@@ -102,7 +103,7 @@ def _special(name: str) -> Callable[..., Numeric]:
     return apply
 
 
-def _factorial(xp: Any, value: Numeric) -> Numeric:
+def _factorial(xp: ModuleType, value: Numeric) -> Numeric:
     smooth = xp.exp(_special("gammaln")(xp, value + 1))
     return smooth + xp.where(value == xp.round(value), xp.round(smooth) - smooth, 0.0)
 
@@ -167,7 +168,7 @@ def is_amount(expression: Expression, amounts: Collection[str]) -> bool:
     return isinstance(expression, Name) and expression.name in amounts
 
 
-def apply(operation: str | Callable[..., Any], *values: Numeric) -> Numeric:
+def apply(operation: str | Callable[..., Numeric], *values: Numeric) -> Numeric:
     if callable(operation):
         return operation(*values)
     return _OPERATIONS[operation].apply(namespace(*values), *values)

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 from .._errors import JaxrnError
 from .expression import ONE, Expression
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 EXACT = "Exact"
 JUMP, NET, RULE = "jump", "net", "rule"
@@ -106,7 +109,7 @@ class _Distributed(_Statement):
 class Prior(_Distributed):
     """`distribution` holds a NumPyro distribution that model text cannot name."""
 
-    distribution: Any = None
+    distribution: "Distribution | None" = None
 
 
 class Observation(_Distributed):

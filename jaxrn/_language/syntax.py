@@ -28,6 +28,8 @@ from .statements import (
     rule,
 )
 
+Side = list[tuple[str, Expression]]
+
 MAX_TEXT_LENGTH = 5_000_000
 MAX_STATEMENT_LENGTH = 100_000
 MAX_DEPTH = 150
@@ -167,7 +169,7 @@ def _statements(text: str, place: Place) -> list[Statement]:
 
 
 def _reaction(
-    place: Place, label: Any, left: Any, arrow: Token, right: Any, *laws: Any
+    place: Place, label: Token | None, left: Side, arrow: Token, right: Side, *laws: Any
 ) -> list[Statement]:
     name = str(label) if label else None
     forward, backward = laws

@@ -139,10 +139,10 @@ class _Draft:
         )
 
 
-_Any = TypeVar("_Any", Channel, Value, Let, Prior, Observation, Event)
+_Kind = TypeVar("_Kind", Channel, Value, Let, Prior, Observation, Event)
 
 
-def _resolved(statement: _Any, known: Mapping[str, None]) -> _Any:
+def _resolved(statement: _Kind, known: Mapping[str, None]) -> _Kind:
     """The statement with its names checked, and `pi` and `inf` filled in unless they are taken."""
     constants: dict[str, Expression] = {}
     for name in names_in(*statement.expressions):

@@ -4,14 +4,16 @@ import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+from jaxtyping import Array
 
 from .._errors import JaxrnError
 from .._language.expression import ONE, Call, Expression, Name, Number
 from .._language.grammar import NAME
 from .._language.syntax import channel, parse_expression
 
-Formula: TypeAlias = float | str | Callable[..., Any]
+Formula: TypeAlias = float | str | Callable[..., Array]
 Side: TypeAlias = str | Sequence[str] | Mapping[str, float | str] | None
 
 

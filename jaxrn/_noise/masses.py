@@ -1,4 +1,7 @@
-"""Log probabilities of counts, which keep their digits at the limits that filters reach."""
+"""Log probabilities of counts, which keep their digits at the limits that filters reach.
+
+NumPyro's do not: docs/benchmarks.md has the cases.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -5,7 +5,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .base import Noise, Scalar, Values
-from .masses import normal_density
 
 
 def variance_of(scale: Scalar) -> Scalar:
@@ -17,8 +16,10 @@ class Normal(Noise):
     positive = ("scale",)
 
     def log_density(self, y: Scalar, loc: Scalar, scale: Scalar) -> Scalar:
+        from numpyro import distributions  # slow to import, and parsing does not need it
+
         value, log_slope = self.transformed(y)
-        return normal_density(value - loc, variance_of(scale)) + log_slope
+        return distributions.Normal(loc, scale, validate_args=False).log_prob(value) + log_slope
 
     def draw(self, rng: np.random.Generator, loc: Values, scale: Values) -> Values:
         return rng.normal(loc, np.abs(scale))

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, polygamma
+from jax.scipy.special import polygamma
 from jaxtyping import Array, Float
 
 from .base import Noise, Scalar, Values
@@ -15,9 +15,9 @@ class StudentT(Noise):
     suits_kalman_filter = False
 
     def log_density(self, y: Scalar, df: Scalar, loc: Scalar, scale: Scalar) -> Scalar:
-        spread = df * variance_of(scale)
-        normaliser = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(np.pi * spread)
-        return normaliser - (df + 1) / 2 * jnp.log1p((y - loc) ** 2 / spread)
+        from numpyro import distributions  # slow to import, and parsing does not need it
+
+        return distributions.StudentT(df, loc, scale, validate_args=False).log_prob(y)
 
     def draw(self, rng: np.random.Generator, df: Values, loc: Values, scale: Values) -> Values:
         return loc + scale * rng.standard_t(df)
