@@ -1,4 +1,4 @@
-from . import discrete, games, models
+from . import discrete, games, models, results
 from ._analysis.bifurcations import bifurcations
 from ._analysis.cycles import limit_cycle
 from ._analysis.equilibria import equilibria
@@ -26,11 +26,11 @@ from ._simulation.cost import predict_cost
 from ._simulation.langevin import CLE
 from ._simulation.linear_noise import LNA
 from ._simulation.pclna.method import PCLNA
+from ._simulation.run import load_run
 from ._simulation.simulate import simulate
 from ._simulation.ssa import SSA
 from ._simulation.tau_leap import TauLeap
 from ._solve.settings import ODE
-from ._storage.saved_runs import load_run
 
 __version__: str
 __all__ = [
@@ -70,6 +70,7 @@ __all__ = [
     "predict_cost",
     "prior_predictive",
     "read_data",
+    "results",
     "sensitivity",
     "simulate",
     "spectrum",

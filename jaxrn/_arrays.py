@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from ._errors import JaxrnError
 
-# A NumPy or JAX value: one number, or one number per path.
+# A Python, NumPy or JAX value. Their operators' stubs disagree, so no union of them checks.
 Numeric: TypeAlias = Any
-Times: TypeAlias = Sequence[float] | Float[np.ndarray | Array, " time"]
+Tensor: TypeAlias = np.ndarray | Array
+Times: TypeAlias = Sequence[float] | Float[Tensor, " time"]
 Seed: TypeAlias = int | Array | np.ndarray | None
 _MAPPING_TRACES = ("BatchTrace", "ShardMapTrace")  # by name, since JAX does not export them
 

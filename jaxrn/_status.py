@@ -1,9 +1,15 @@
 """How a computation ended. Kernels return these codes, and eager calls turn them into errors."""
 
 from enum import IntEnum
+from typing import Any
+
+import jax
+import numpy as np
 
 
 class Status(IntEnum):
+    """How a solve or a path ended. Each member equals its integer, and compares with arrays."""
+
     OK = 0
     TOO_MANY_STEPS = 1
     BLEW_UP = 2
@@ -15,6 +21,63 @@ class Status(IntEnum):
     TOO_STIFF = 8
     LEFT_REFERENCES = 9
     BAD_EVENT = 10
+
+
+class StatusArray(np.ndarray):
+    """A result's `status`: integers, one for each path, that also know their names."""
+
+    @property
+    def name(self) -> str | np.ndarray:
+        """The name of the `Status`, or an array of names if there are several paths."""
+        names = np.array([status.name for status in Status])[np.asarray(self)]
+        return names if self.ndim else str(names)
+
+    def __getitem__(self, index: Any) -> "StatusArray":
+        return np.asarray(super().__getitem__(index)).view(StatusArray)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from statuses, such as a comparison or a sum, is no status."""
+        return np.asarray(array)[()]
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        """One status is a dictionary key, as its integer is. An array of them is not."""
+        return hash(np.asarray(self)[()])
+
+    def __repr__(self) -> str:
+        if self.dtype.kind not in "iu" or not np.isin(np.asarray(self), list(Status)).all():
+            return repr(np.asarray(self))  # a copy that was cast or written to
+        if self.ndim == 0:
+            return repr(Status(int(self)))
+        return f"StatusArray({np.array2string(np.asarray(self.name), separator=', ')})"
+
+    def __str__(self) -> str:
+        return str(np.asarray(self))
+
+
+class StatusField:
+    """A result's `status` field, which reads as a `StatusArray` wherever its values are known.
+
+    The names are attached on reading, since JAX rebuilds a result from bare arrays.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, codes: Any) -> None:
+        vars(result)[self._name] = codes
+
+    def __get__(self, result: object, owner: type | None = None) -> Any:
+        if result is None or self._name not in vars(result):
+            raise AttributeError(self._name)  # which tells dataclasses that there is no default
+        codes = vars(result)[self._name]
+        if isinstance(codes, jax.Array):
+            is_known = not isinstance(codes, jax.core.Tracer) and codes.is_fully_addressable
+        else:  # a tree may hold anything in a leaf's place
+            is_known = isinstance(codes, (np.ndarray, np.generic))
+        if is_known and codes.dtype.kind in "iu" and not isinstance(codes, StatusArray):
+            # Kept, since `equinox.tree_at` finds a leaf by its identity.
+            vars(result)[self._name] = np.asarray(codes).view(StatusArray)
+        return vars(result)[self._name]
 
 
 ADVICE = {

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._arrays import is_traced
 from .._equations.polar import Frame, jump_rates, solve_polar
@@ -24,6 +24,7 @@ from .._network.validation import require_no_events
 from .._solve.flow import checked_times, raise_if_failed
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
+from .._status import StatusField
 from .equilibria import as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
 from .roots import reduced_jacobian, require_autonomous
@@ -142,7 +143,7 @@ class Polar(eqx.Module):
     angle: Float[Array, " time"]
     ys: Float[Array, "time species"]
     centre: Float[Array, " species"]
-    status: Int[Array, ""]
+    status: StatusField = StatusField()
     net: Network
 
     @property

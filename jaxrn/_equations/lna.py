@@ -20,7 +20,7 @@ from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_i
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
 from .._solve.tangents import push
-from .._status import Status
+from .._status import Status, StatusField
 from .rate_equations import warn_if_negative
 
 # Up to this many free species, scalar equations run several times faster than matrices.
@@ -174,7 +174,7 @@ class Moments(eqx.Module):
     ts: Float[Array, " time"]
     mean: Float[Array, "time species"]
     cov: Float[Array, "time species species"]
-    status: Int[Array, ""]
+    status: StatusField = StatusField()
     species: tuple[str, ...] = eqx.field(static=True)
 
     @property

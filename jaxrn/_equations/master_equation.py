@@ -20,7 +20,7 @@ from .._network.validation import require_no_events
 from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
 from .._solve.settings import ODE
 from .._solve.stepping import Report
-from .._status import Status
+from .._status import Status, StatusField
 from .state_space import StateSpace, reachable
 
 _FIRST_REACH, _GROWTH = 24.0, 2.5
@@ -40,7 +40,7 @@ class Distribution(eqx.Module):
     lost_mass: Float[Array, " time"]
     probabilities: Float[Array, "time state"]
     states: Int[Any, "state species"]
-    status: Int[Array, ""]
+    status: StatusField = StatusField()
     species: tuple[str, ...] = eqx.field(static=True)
     _largest: tuple[int, ...] = eqx.field(static=True)
 

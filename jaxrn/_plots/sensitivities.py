@@ -1,42 +1,46 @@
 """Plots of sensitivities: a ranking, or derivatives over time."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 
-from .._errors import JaxrnError, species_index
-from .._sensitivity.sensitivity import Sensitivity
 from .style import colour, line_style, one_axes, plain
 
-_MOST_BARS, _MOST_LINES = 20, 7
+_MOST_BARS = 20
+_MOST_LINES = 7
 
 
-def plot_sensitivity(result: Sensitivity, species: str | None, ax: Any) -> Any:
-    if species is None:
-        ranked, ax = result.table().relative[:_MOST_BARS][::-1], one_axes(ax)
-        ax.barh(np.arange(len(ranked)), ranked, color=[colour(int(r < 0)) for r in ranked])
-        ax.set_yticks(np.arange(len(ranked)), map(plain, ranked.index))
-        ax.axvline(0, color="black", linewidth=0.8)
-        over_time = "" if result.ts is None else ", root mean square over time"
-        ax.set(xlabel=f"% change in {result.of} for 1%{over_time}", ylabel="input")
-        return ax
-    if result.ts is None or result.species is None:
-        raise JaxrnError("Only paths and variances at given times can be drawn for one species.")
-    i, ax = species_index(species, result.species), one_axes(ax)
-    curves = {name: result.inputs[name] * slope[:, i] for name, slope in result.absolute.items()}
-    for k, name in enumerate(sorted(curves, key=lambda n: -np.abs(curves[n]).max())[:_MOST_LINES]):
-        ax.plot(result.ts, curves[name], label=plain(name), **line_style(k))
-        if result.standard_error:
-            reach = 2 * result.inputs[name] * result.standard_error[name][:, i]
-            ax.fill_between(
-                result.ts,
-                curves[name] - reach,
-                curves[name] + reach,
-                color=colour(k),
-                alpha=0.2,
-                linewidth=0,
-            )
-    subject = plain(species) if result.of == "paths" else f"variance of {plain(species)}"
-    ax.set(xlabel="time", ylabel=f"d {subject} / d log input")
+def plot_ranking(effects: Mapping[str, float], label: str, ax: Axes | None) -> Axes:
+    """A bar for each of the first inputs, from the top down."""
+    ax = one_axes(ax)
+    names = list(effects)[:_MOST_BARS][::-1]
+    lengths = [effects[name] for name in names]
+    places = np.arange(len(names))
+    ax.barh(places, lengths, color=[colour(int(length < 0)) for length in lengths])
+    ax.set_yticks(places, [plain(name) for name in names])
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlabel=label, ylabel="input")
+    return ax
+
+
+def plot_slopes(
+    ts: Float[np.ndarray, " time"],
+    slopes: Mapping[str, Float[np.ndarray, " time"]],
+    errors: Mapping[str, Float[np.ndarray, " time"]],
+    subject: str,
+    ax: Axes | None,
+) -> Axes:
+    """The largest `slopes`, each in a band of two standard errors if it has `errors`."""
+    ax = one_axes(ax)
+    largest = sorted(slopes, key=lambda name: -np.abs(slopes[name]).max())[:_MOST_LINES]
+    for i, name in enumerate(largest):
+        ax.plot(ts, slopes[name], label=plain(name), **line_style(i))
+        if name in errors:
+            low = slopes[name] - 2 * errors[name]
+            high = slopes[name] + 2 * errors[name]
+            ax.fill_between(ts, low, high, color=colour(i), alpha=0.2, linewidth=0)
+    ax.set(xlabel="time", ylabel=f"d {plain(subject)} / d log input")
     ax.legend(fontsize="small")
     return ax

@@ -14,7 +14,7 @@ from .._analysis.equilibria import chosen_equilibrium, is_stable
 from .._analysis.oscillation import oscillation
 from .._analysis.roots import require_autonomous
 from .._analysis.stationary import stationary
-from .._arrays import Seed, is_traced, key_words, namespace
+from .._arrays import Seed, Tensor, is_traced, key_words, namespace
 from .._equations.lna import moments
 from .._errors import (
     JaxrnError,
@@ -24,6 +24,7 @@ from .._errors import (
     require_choice,
     require_count,
     require_positive,
+    species_index,
     suggestion,
     warn,
 )
@@ -40,6 +41,7 @@ from .jump_sensitivity import expectation_slopes, immovable
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
 
 
 class Sensitivity(eqx.Module):
@@ -117,11 +119,27 @@ class Sensitivity(eqx.Module):
             return f"<Sensitivity of {self.of}>"
         return f"Sensitivity of {self.of}\n{self.table().to_string(float_format='{:.4g}'.format)}"
 
-    def plot(self, species: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, species: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the ranking, or one species' derivatives over time, and return the axes."""
-        from .._plots.sensitivities import plot_sensitivity
+        from .._plots.sensitivities import plot_ranking, plot_slopes
 
-        return plot_sensitivity(self, species, ax)
+        if species is None:
+            over_time = "" if self.ts is None else ", root mean square over time"
+            label = f"% change in {self.of} for 1%{over_time}"
+            return plot_ranking(self.table().relative.to_dict(), label, ax)
+        if self.ts is None or self.species is None:
+            raise JaxrnError(
+                "Only paths and variances at given times can be drawn for one species."
+            )
+        i = species_index(species, self.species)
+
+        def in_log_input(slopes: dict[str, Tensor]) -> dict[str, np.ndarray]:
+            return {name: np.asarray(self.inputs[name] * slopes[name][:, i]) for name in slopes}
+
+        slopes = in_log_input(self.absolute)
+        errors = in_log_input(self.standard_error or {})
+        subject = species if self.of == "paths" else f"variance of {species}"
+        return plot_slopes(np.asarray(self.ts), slopes, errors, subject, ax)
 
 
 def _equilibrium(net: Network) -> Any:

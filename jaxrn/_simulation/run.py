@@ -1,20 +1,22 @@
 """`Run`: simulated paths, readable by name."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from .._analysis.quantities import own_name
 from .._analysis.spectrum import Spectrum, spectrum_of_paths
-from .._arrays import Numeric, namespace, seed_of
-from .._errors import JaxrnError, UnknownNameError, suggestion
-from .._network.network import Network
-from .._network.structure import IMPORTED
+from .._arrays import Numeric, Tensor, is_traced, key_words, namespace, seed_of
+from .._errors import JaxrnError, UnknownNameError, require_choice, suggestion
+from .._network.network import Network, per_path_names
+from .._status import StatusField
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.axes import Axes
 
     from .._formats.files import PathLike
 
@@ -27,22 +29,22 @@ class Run(eqx.Module):
         ys: The densities, as (time, species) or (path, time, species).
         species: The names along the last axis.
         method: The name of the method.
-        status: For each path, 0 unless it failed under a JAX transformation. Its `ys` are then
-            NaN from the failure on.
+        status: For each path, `Status.OK` unless it failed under a JAX transformation. Its `ys`
+            are then NaN from the failure on.
         events: For each path of a jump method, how many reactions fired.
         key: The key of a random method.
         observed: For a prediction, each data column with its measurement noise.
         net: The network that was simulated.
     """
 
-    ts: Float[Any, " time"]
-    ys: Float[Any, "*path time species"]
+    ts: Float[Tensor, " time"]
+    ys: Float[Tensor, "*path time species"]
     species: tuple[str, ...] = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    status: Int[Any, "*path"]
-    events: Int[Any, "*path"] | None = None
-    key: UInt32[Any, " 2"] | None = None
-    observed: dict[str, Float[Any, "path time"]] = eqx.field(default_factory=dict)
+    status: StatusField = StatusField()
+    events: Int[Tensor, "*path"] | None = None
+    key: UInt32[Tensor, " 2"] | None = None
+    observed: dict[str, Float[Tensor, "path time"]] = eqx.field(default_factory=dict)
     net: Network | None = None
 
     @property
@@ -51,36 +53,42 @@ class Run(eqx.Module):
         return None if self.key is None else seed_of(self.key)
 
     @property
-    def counts(self) -> Float[Any, "*path time species"]:
+    def counts(self) -> Float[Tensor, "*path time species"]:
         """The densities times the system size: whole numbers under a jump method."""
-        counts = self.ys * (
-            1.0 if self.net is None else self._along_paths(self.net.size)[..., None]
-        )
+        size = 1.0 if self.net is None else self._along_paths(self.net.size)[..., None]
+        counts = self.ys * size
         return counts if self.events is None else counts.round()
 
+    @property
+    def _has_vmap_axes(self) -> bool:
+        return self.ys.ndim > 3 or self.ts.ndim > 1
+
+    @property
+    def _unit(self) -> float | None:
+        """The density of one individual, if the paths are in whole counts at one size."""
+        if self.events is None or self.net is None or np.ndim(self.net.size):
+            return None
+        return 1 / float(self.net.size)
+
     def _along_paths(self, value: Numeric) -> Numeric:
-        return namespace(value).reshape(
-            value, np.shape(value) + (1,) * (self.ys.ndim - 1 - np.ndim(value))
-        )
+        """One number, or one for each path, shaped to broadcast against a species' paths."""
+        spare = (1,) * (self.ys.ndim - 1 - np.ndim(value))
+        return namespace(value).reshape(value, np.shape(value) + spare)
 
     def _scope(self) -> dict[str, Numeric]:
         states = [self.ys[..., i] for i in range(len(self.species))]
         if self.net is None:
             return dict(zip(self.species, states, strict=True))
-        times = self.ts.reshape(*self.ts.shape[:-1], *[1] * (self.ys.ndim - 1 - self.ts.ndim), -1)
+        spare = (1,) * (self.ys.ndim - 1 - self.ts.ndim)
+        times = self.ts.reshape(*self.ts.shape[:-1], *spare, -1)
         constants = {name: self._along_paths(value) for name, value in self.net._values.items()}
         return self.net._structure.scope(constants, times, states)
 
-    def __getitem__(self, name: str) -> Float[Any, "*path time"]:
+    def __getitem__(self, name: str) -> Float[Tensor, "*path time"]:
         if name in self.species:
             return self.ys[..., self.species.index(name)]
         readable = self._scope() | self.observed
-        if f"{IMPORTED}{name}" in readable:  # an SBML id that is reserved here
-            name = f"{IMPORTED}{name}"
-        elif (
-            name not in readable and str(name)[1:-1] in self.species and name[0] + name[-1] == "[]"
-        ):
-            name = name[1:-1]  # with no compartment, a density is a concentration
+        name = own_name(name, readable, self.species)
         if name not in readable:
             raise UnknownNameError(f"This run has no '{name}'. {suggestion(name, readable)}")
         return namespace(readable[name]).broadcast_to(readable[name], self.ys.shape[:-1])
@@ -96,14 +104,14 @@ class Run(eqx.Module):
         """A variable for each species and `let` quantity, over `time` and any `path`."""
         import xarray
 
-        if self.ys.ndim > 3 or self.ts.ndim > 1:
+        if self._has_vmap_axes:
             raise JaxrnError(
                 "This run has axes from jax.vmap. Use paths= with an array of values instead."
             )
         lets = [let.name for let in self.net._structure.lets] if self.net else []
         readable = self._scope() | self.observed | {name: self[name] for name in self.species}
         names = list(dict.fromkeys([*self.species, *lets, *self.observed]))
-        path, time = (axis + "_" * (axis in names) for axis in ("path", "time"))
+        path, time = (f"{axis}_" if axis in names else axis for axis in ("path", "time"))
         axes = {path: np.arange(len(self.ys))} if self.ys.ndim == 3 else {}
         axes[time] = np.asarray(self.ts)
         variables = {
@@ -126,13 +134,46 @@ class Run(eqx.Module):
 
     def save(self, path: "PathLike") -> None:
         """Write the paths and the model to one NetCDF file, for `load_run` or xarray."""
-        from .._storage.saved_runs import save_run
+        from .._storage.netcdf import model_attribute
+        from .._storage.saved_runs import SavedRun, write_run
 
-        save_run(self, path)
+        if is_traced(self) or self._has_vmap_axes:
+            raise JaxrnError(
+                "A run made under a JAX transformation cannot be saved. Use paths= instead of vmap."
+            )
+        net = self.net
+        per_path: dict[str, np.ndarray] = {}
+        if net is not None and per_path_names(net):
+            per_path = {name: np.asarray(net._numbers[name]) for name in per_path_names(net)}
+            # Model text holds one number for each name.
+            net = net.replace({name: values[0] for name, values in per_path.items()})
+        saved = SavedRun(
+            ts=np.asarray(self.ts),
+            ys=np.asarray(self.ys),
+            species=self.species,
+            method=self.method,
+            status=np.asarray(self.status),
+            events=None if self.events is None else np.asarray(self.events),
+            seed=self.seed,
+            observed={name: np.asarray(column) for name, column in self.observed.items()},
+            model=model_attribute(net),
+            per_path=per_path,
+        )
+        write_run(path, saved)
+
+    def _row_near(self, time: float | None) -> int:
+        ts = np.asarray(self.ts)
+        if time is None:
+            return -1
+        if not ts[0] <= time <= ts[-1]:
+            raise JaxrnError(
+                f"time = {time} is outside this run, which goes from {ts[0]:g} to {ts[-1]:g}."
+            )
+        return int(np.argmin(np.abs(ts - time)))
 
     def plot(
-        self, *names: str, kind: str = "auto", time: float | None = None, ax: Any = None
-    ) -> Any:
+        self, *names: str, kind: str = "auto", time: float | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw the named quantities, or all species, and return the matplotlib axes.
 
         Args:
@@ -142,6 +183,48 @@ class Run(eqx.Module):
             time: The time of a histogram. The default is the last.
             ax: Axes to draw on.
         """
-        from .._plots.runs import plot_run
+        from .._plots.runs import MOST_PATHS, plot_histograms, plot_paths, plot_phase
 
-        return plot_run(self, names, kind, time, ax)
+        require_choice("kind of plot", kind, ("auto", "paths", "bands", "histogram", "phase"))
+        names = names or (self.species[:2] if kind == "phase" else self.species)
+        ts = np.asarray(self.ts)
+        series = {name: np.asarray(self[name]).reshape(-1, ts.shape[-1]) for name in names}
+        amount = "amount" if self.net is None or np.all(self.net.size == 1) else "density"
+        if kind == "histogram":
+            row = self._row_near(time)
+            samples = {name: paths[:, row] for name, paths in series.items()}
+            units = dict.fromkeys(self.species, self._unit)
+            return plot_histograms(samples, units, f"{amount} at time {ts[row]:g}", ax)
+        if kind == "phase":
+            if len(series) != 2:
+                raise JaxrnError(
+                    "A phase portrait needs two names, as in run.plot('A', 'B', kind='phase')."
+                )
+            return plot_phase(series, ax)
+        is_crowded = len(series[names[0]]) > MOST_PATHS
+        as_bands = kind == "bands" or (kind == "auto" and is_crowded)
+        return plot_paths(ts, series, amount, as_bands, ax)
+
+
+def load_run(path: "PathLike", *, net: Network | None = None) -> Run:
+    """Read a simulation that `Run.save` wrote.
+
+    `net` stands in for a model with a Python function.
+    """
+    from .._storage.netcdf import model_from
+    from .._storage.saved_runs import read_run
+
+    saved = read_run(path)
+    if net is None:
+        net = model_from(saved.model, path)
+    return Run(
+        ts=saved.ts,
+        ys=saved.ys,
+        species=saved.species,
+        method=saved.method,
+        status=saved.status,
+        events=saved.events,
+        key=None if saved.seed is None else key_words(saved.seed),
+        observed=dict(saved.observed),
+        net=None if net is None else net.replace(saved.per_path),
+    )

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, TypeAlias, overload
 
 import jax
 import numpy as np
+from jaxtyping import UInt32
 
-from .._arrays import Seed, is_traced, key_words, seed_of, under_transformation
+from .._arrays import Seed, Tensor, Times, is_traced, key_words, seed_of, under_transformation
 from .._equations.rate_equations import warn_if_negative
 from .._errors import JaxrnError, require_choice, require_count
 from .._network.network import Network, checked, per_path_names
@@ -26,7 +27,8 @@ from .ssa import SSA
 from .summary import Summary, Tally
 from .tau_leap import TauLeap
 
-METHODS: dict[str, Callable[[], Any]] = {
+Method: TypeAlias = str | Kernel | ODE
+METHODS: dict[str, Callable[[], Kernel | ODE]] = {
     "ode": ODE,
     "ssa": SSA,
     "tau": TauLeap,
@@ -34,10 +36,11 @@ METHODS: dict[str, Callable[[], Any]] = {
     "lna": LNA,
     "pclna": PCLNA,
 }
-_MAX_PATHS = 2**32
+_MAX_PATHS = 2**32  # a path's id is folded into the key as one word
+_SUMMARY_ARRAYS = 8  # of one path's size, held while two tallies merge
 
 
-def kernel_for(method: Any) -> Kernel:
+def kernel_for(method: Method) -> Kernel:
     if not isinstance(method, (Kernel, ODE)):
         require_choice("method", method, METHODS)
         method = METHODS[method]()
@@ -62,16 +65,19 @@ def _path_count(net: Network, paths: int | None) -> int:
 def _reviewed(kernel: Kernel, batches: Iterator[Paths]) -> Iterator[Paths]:
     strain = np.zeros(3)
     for batch in batches:
-        strain += 0 if batch.strain is None else batch.strain.sum(axis=0, dtype=float)
+        if batch.strain is not None:
+            strain += batch.strain.sum(axis=0, dtype=float)
         yield batch
     kernel._review(strain)
 
 
 def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_events: bool) -> Paths:
-    ys, filled = np.zeros(shape), 0
+    ys = np.zeros(shape)
+    filled = 0
     events = np.zeros(len(ys), int) if counts_events else None
     for batch in batches:
-        rows = slice(filled, filled := filled + len(batch.ys))
+        rows = slice(filled, filled + len(batch.ys))
+        filled = rows.stop
         ys[rows] = batch.ys
         if events is not None:
             events[rows] = batch.events
@@ -92,8 +98,9 @@ def _run_share(
     shape = (len(job.ts), width)
     share = team.share(paths)
     ids = team.own_ids(paths)
+    values_per_path = len(job.ts) * width
     ensemble.require_memory(
-        shape[0] * shape[1] * (paths if keep == "paths" else 8),
+        values_per_path * (paths if keep == "paths" else _SUMMARY_ARRAYS),
         "Use fewer paths or times, or keep='summary'.",
     )
     with (
@@ -101,14 +108,13 @@ def _run_share(
         progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
     ):
         plan = ensemble.plan(
-            kernel, share, shape[0] * shape[1], batch_size, devices[0].platform, len(devices)
+            kernel, share, values_per_path, batch_size, devices[0].platform, len(devices)
         )
         batches = _reviewed(kernel, ensemble.batches(kernel, job, ids, plan, devices, bar))
         if keep == "paths":
             return _collected(batches, (share, *shape), kernel._counts_events)
-        return functools.reduce(
-            Tally.merged, (Tally.of(b.ys, b.events) for b in batches), Tally.empty(shape)
-        )
+        tallies = (Tally.of(batch.ys, batch.events) for batch in batches)
+        return functools.reduce(Tally.merged, tallies, Tally.empty(shape))
 
 
 def run_ensemble(
@@ -120,7 +126,7 @@ def run_ensemble(
     keep: str = "paths",
     batch_size: int | None = None,
     progress: bool = True,
-) -> tuple[Any, Any]:
+) -> tuple[Any, UInt32[Tensor, " 2"]]:
     """The `Paths` or their `Tally`, and the key that was used. `width` is the size of a state."""
     if is_traced(job) or under_transformation():
         if keep == "summary":
@@ -139,17 +145,74 @@ def run_ensemble(
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts), job.key
 
 
+def _summary(tally: Tally, kernel: Kernel, job: Job, seed: int | None) -> Summary:
+    paths = int(tally.paths)
+    return Summary(
+        ts=np.asarray(job.ts),
+        species=job.net.species,
+        paths=paths,
+        mean=tally.mean,
+        sd=np.sqrt(tally.squares / max(paths - 1, 1)),
+        low=tally.low,
+        high=tally.high,
+        events=float(tally.events) / paths if kernel._counts_events else None,
+        seed=seed,
+    )
+
+
+@overload
 def simulate(
     net: Network,
-    ts: Any,
-    method: Any = "ode",
+    ts: Times,
+    method: Method = ...,
+    paths: int | None = ...,
+    key: Seed = ...,
+    *,
+    keep: Literal["paths"] = ...,
+    batch_size: int | None = ...,
+    progress: bool = ...,
+) -> Run: ...
+
+
+@overload
+def simulate(
+    net: Network,
+    ts: Times,
+    method: Method = ...,
+    paths: int | None = ...,
+    key: Seed = ...,
+    *,
+    keep: Literal["summary"],
+    batch_size: int | None = ...,
+    progress: bool = ...,
+) -> Summary: ...
+
+
+@overload
+def simulate(
+    net: Network,
+    ts: Times,
+    method: Method = ...,
+    paths: int | None = ...,
+    key: Seed = ...,
+    *,
+    keep: str,
+    batch_size: int | None = ...,
+    progress: bool = ...,
+) -> Run | Summary: ...
+
+
+def simulate(
+    net: Network,
+    ts: Times,
+    method: Method = "ode",
     paths: int | None = None,
     key: Seed = None,
     *,
     keep: str = "paths",
     batch_size: int | None = None,
     progress: bool = True,
-) -> Any:
+) -> Run | Summary:
     """Simulate the network, and record it at the times `ts`.
 
     Args:
@@ -168,18 +231,18 @@ def simulate(
     with team.failing_together():
         kernel = kernel_for(method)
         net = checked(net, per_path=paths is not None)
-        ts = checked_times(ts, net.t0)
+        times = checked_times(ts, net.t0)
         count = _path_count(net, paths)
         require_choice("keep", keep, ("paths", "summary"))
         if batch_size is not None:
             require_count("batch_size", batch_size)
-        words = key_words(0 if key is None and not kernel._random else key, net, ts)
-        job = Job(net, ts, words, np.arange(0), kernel._prepare(net, ts))
+        words = key_words(0 if key is None and not kernel._random else key, net, times)
+        job = Job(net, times, words, np.arange(0), kernel._prepare(net, times))
     team.require_same(
         lambda: {
             "model": repr(net._structure),
             "values": net,
-            "times": ts,
+            "times": times,
             "method": repr(kernel),
             "paths": count,
             "key": words if key is not None and kernel._random else None,
@@ -192,23 +255,11 @@ def simulate(
     if not kernel._random:
         warn_if_negative(result.low if keep == "summary" else result.ys, net._structure)
     if keep == "summary":
-        sd = np.sqrt(result.squares / max(count - 1, 1))
-        events = float(result.events) / count if kernel._counts_events else None
-        return Summary(
-            ts,
-            net.species,
-            count,
-            result.mean,
-            sd,
-            result.low,
-            result.high,
-            events,
-            seed_of(words) if kernel._random else None,
-        )
+        return _summary(result, kernel, job, seed_of(words) if kernel._random else None)
     if paths is None:
         result = jax.tree.map(lambda array: array[0], result)
     return Run(
-        ts,
+        times,
         result.ys,
         net.species,
         kernel._name,

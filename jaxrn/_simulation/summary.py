@@ -1,50 +1,58 @@
 """`Summary`: running statistics of an ensemble, for when its paths would not fit in memory."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.axes import Axes
 
 
 class Tally(NamedTuple):
     """Merged by Chan, Golub and LeVeque's update, which loses no digits to a large mean."""
 
-    count: Float[Any, ""]
+    paths: float
     mean: Float[np.ndarray, "time species"]
-    squares: Float[np.ndarray, "time species"]
+    squares: Float[np.ndarray, "time species"]  # of deviations from the mean, summed
     low: Float[np.ndarray, "time species"]
     high: Float[np.ndarray, "time species"]
-    events: Float[Any, ""]
+    events: float  # in all paths together
 
     @classmethod
     def empty(cls, shape: tuple[int, int]) -> "Tally":
         zeros = np.zeros(shape)
-        return cls(np.zeros(()), zeros, zeros, zeros + np.inf, zeros - np.inf, np.zeros(()))
+        return cls(0.0, zeros, zeros, low=zeros + np.inf, high=zeros - np.inf, events=0.0)
 
     @classmethod
-    def of(cls, ys: Float[np.ndarray, "path time species"], events: Any) -> "Tally":
-        mean, total = ys.mean(axis=0), np.nan if events is None else events.sum(dtype=float)
+    def of(
+        cls, ys: Float[np.ndarray, "path time species"], events: Int[np.ndarray, " path"] | None
+    ) -> "Tally":
+        mean = ys.mean(axis=0)
         return cls(
-            float(len(ys)),
-            mean,
-            ((ys - mean) ** 2).sum(axis=0),
-            ys.min(axis=0),
-            ys.max(axis=0),
-            total,
+            paths=float(len(ys)),
+            mean=mean,
+            squares=((ys - mean) ** 2).sum(axis=0),
+            low=ys.min(axis=0),
+            high=ys.max(axis=0),
+            events=np.nan if events is None else float(events.sum(dtype=float)),
         )
 
     def merged(self, other: "Tally") -> "Tally":
-        count, gap = self.count + other.count, other.mean - self.mean
-        weight = other.count / max(count, 1)
-        squares = self.squares + other.squares + gap**2 * self.count * weight
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        paths = self.paths + other.paths
+        weight = other.paths / max(paths, 1)
+        gap = other.mean - self.mean
+        between = gap**2 * self.paths * weight  # δ² n₁ n₂ / (n₁ + n₂)
         return Tally(
-            count, self.mean + gap * weight, squares, low, high, self.events + other.events
+            paths=paths,
+            mean=self.mean + gap * weight,
+            squares=self.squares + other.squares + between,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+            events=self.events + other.events,
         )
 
 
@@ -81,8 +89,8 @@ class Summary:
         """A row for each time and species."""
         return self.to_xarray().to_dataframe().reset_index()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each mean with a band of one sd, and return the matplotlib axes."""
         from .._plots.runs import plot_summary
 
-        return plot_summary(self, ax)
+        return plot_summary(self.ts, self.species, self.mean, self.sd, ax)

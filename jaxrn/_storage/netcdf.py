@@ -1,6 +1,7 @@
 """The NetCDF container that saved results share: groups of arrays, a kind and a format version."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -15,10 +16,11 @@ FORMAT_VERSION = 1
 
 
 def write_groups(
-    path: PathLike, kind: str, groups: dict[str, xr.Dataset], attributes: dict[str, Any]
+    path: PathLike, kind: str, groups: dict[str, xr.Dataset], attributes: Mapping[str, str | int]
 ) -> None:
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs |= attributes | {
+    tree.attrs |= {
+        **attributes,
         "jaxrn_kind": kind,
         "jaxrn_format": FORMAT_VERSION,
         "jaxrn_version": __version__,
@@ -42,12 +44,9 @@ def read_groups(path: PathLike, kind: str) -> tuple[dict[str, xr.Dataset], dict[
     except (OSError, ValueError, KeyError, RuntimeError) as fault:
         raise JaxrnError(f"{path} is damaged, or is not a NetCDF file ({fault}).") from None
     attributes = groups[""].attrs
-    if attributes.get("jaxrn_kind") != kind:
-        found = (
-            f"a saved {attributes['jaxrn_kind']}"
-            if "jaxrn_kind" in attributes
-            else "not from jaxrn"
-        )
+    saved_kind = attributes.get("jaxrn_kind")
+    if saved_kind != kind:
+        found = "not from jaxrn" if saved_kind is None else f"a saved {saved_kind}"
         raise JaxrnError(f"{path} is {found}, and not a saved {kind}.")
     if attributes["jaxrn_format"] > FORMAT_VERSION:
         raise JaxrnError(
