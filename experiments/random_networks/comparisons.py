@@ -11,7 +11,8 @@ FALSE_ALARM = 1e-7  # a bound on the chance that the right paths of one network 
 STEP = 2.0**-14  # a power of two, so that a shifted time is exact
 SLOPE_TOLERANCE = 2e-4
 NUDGE = 1e-7
-NUDGES = 200
+NUDGES = 2000
+DELAY = "delay"  # of every output that is later than t0
 
 
 def require_close(what, found, expected, tolerance):
@@ -65,13 +66,20 @@ def _is_limit(function, values, name, clocks, wanted):
     Where three times coincide, the middle one cannot move alone without changing their order. No
     gradient can then match both the differences in each time and those that move several together.
     The gradient that keeps their order is the limit of those at points just off the coincidence.
+    A period moves all its events at once, so t0 and the outputs must give way too.
     """
     value, slopes = function(values)
     generator = np.random.default_rng(0)
     is_face = np.zeros(value.shape, bool)
     is_corner = np.zeros(value.shape, bool)
     for _ in range(NUDGES):
-        nudged = {clock: values[clock] + generator.uniform(-NUDGE, NUDGE) for clock in clocks}
+        nudged = {
+            time: values[time] + generator.uniform(-NUDGE, NUDGE) * generator.choice([1, 0.1])
+            for time in (*clocks, "t0", DELAY)
+            if time in values
+        }
+        if "t0" in nudged:
+            nudged["t0"] = values["t0"] - abs(nudged["t0"] - values["t0"])
         near_value, near_slopes = function(values | nudged)
         is_near = _agree(near_value, value, value)
         is_same = _agree(near_slopes[name], slopes[name], value)

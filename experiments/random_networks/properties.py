@@ -17,7 +17,7 @@ import jaxrn
 from . import oracle
 from . import statements as s
 from .cases import Case
-from .comparisons import require_close, require_derivatives, require_sample_of
+from .comparisons import DELAY, require_close, require_derivatives, require_sample_of
 from .oracle import Undecided
 from .statements import Role
 from .strategies import TICK, TICKS, Scope
@@ -161,18 +161,28 @@ def _differentiated(quantity, jacobian, net, values, inputs):
     return result, slopes
 
 
+def _delayed(inputs, t0, values):
+    """The output times, or a table of them, moved by the delay. Those at t0 stay at the start."""
+    if isinstance(inputs, dict):
+        return inputs | {"time": _delayed(inputs["time"], t0, values)}
+    return np.where(inputs == t0, values["t0"], inputs + values[DELAY])
+
+
 def _require_gradients(quantity, jacobian, case, inputs):
     net = jaxrn.parse(case.text())
 
     def function(values):
-        return jax.device_get(_differentiated(quantity, jacobian, net, values, inputs))
+        moved = _delayed(inputs, case.values["t0"], values) if values[DELAY] else inputs
+        numbers = {name: values[name] for name in case.values}
+        return jax.device_get(_differentiated(quantity, jacobian, net, numbers, moved))
 
-    value = function(case.values)[0]
+    values = case.values | {DELAY: 0.0}
+    value = function(values)[0]
     assert not np.isnan(value).any(), f"The result is {value.tolist()}."
     clocks = [name for name, role in case.structure.roles.items() if role in CLOCKS]
     others = [name for name in case.values if name not in clocks]
     chosen = np.random.default_rng(case.key).permutation(others)[:OTHER_DERIVATIVES].tolist()
-    if not require_derivatives(function, case.values, clocks + chosen, clocks):
+    if not require_derivatives(function, values, clocks + chosen, clocks):
         raise Undecided("nothing is smooth on either side")
 
 
