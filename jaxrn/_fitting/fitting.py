@@ -67,6 +67,7 @@ def fit(
     particles: int | None = None,
     ode: ODE | None = None,
     progress: bool = True,
+    inputs: Table | None = None,
 ) -> Fit:
     """The posterior of every value that has a prior.
 
@@ -88,6 +89,7 @@ def fit(
         particles: For the "particle" likelihood. By default they are tuned at the mode.
         ode: The solver's settings. The default is `ODE(rtol=1e-6, max_steps=50_000)`.
         progress: Whether to show a progress bar on stderr.
+        inputs: A table of the columns that `input` and `given` read, if the data lack them.
     """
     settings = checked_settings(ode, FIT_SETTINGS)
     chosen = likelihood_named(likelihood, settings, particles)
@@ -98,10 +100,11 @@ def fit(
     require_count("starts", starts)
     require_positive("target_accept", target_accept, below=1)
     table = read_data(data)
+    input_table = None if inputs is None else read_data(inputs)
     words = key_words(key)
     if is_traced(net, words, table.columns):
         raise JaxrnError("fit cannot run under a JAX transformation. Use log_likelihood there.")
-    model, study, early_messages = prepared(net, table, chosen, priors)
+    model, study, early_messages = prepared(net, table, input_table, chosen, priors)
 
     rng = np.random.default_rng(np.asarray(words))
     with workspace(), ContextExecutor(cores() + 1) as pool:
@@ -133,6 +136,7 @@ def fit(
         warnings=(*early_messages, *messages),
         mode=mode,
         particles=used.particles if used.is_random else None,
+        inputs=input_table,
         _groups=as_groups(samples, outcome.statistics, terms, study),
         _ode=dataclasses.replace(used.ode, max_steps=max(settings.max_steps, ODE.max_steps)),
     )

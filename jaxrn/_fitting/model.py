@@ -85,11 +85,15 @@ class Model(eqx.Module):
 
 
 def prepared(
-    net: Network, data: Data, likelihood: Likelihood, priors: Mapping[str, GivenPrior] | None
+    net: Network,
+    data: Data,
+    inputs: Data | None,
+    likelihood: Likelihood,
+    priors: Mapping[str, GivenPrior] | None,
 ) -> tuple[Model, Study, list[str]]:
     """The checked model, its study, and the warnings that were given about them."""
-    study = study_of(with_priors(checked(net), priors), data)
-    likelihood.require_support(study.net, study.experiments.observations)
+    study = study_of(with_priors(checked(net), priors), data, inputs)
+    likelihood.require_support_of(study.net, study.experiments)
     structure = study.net._structure
     check_priors(structure, study.experiments)
     messages = [
@@ -109,6 +113,7 @@ def numpyro_model(
     *,
     priors: Mapping[str, GivenPrior] | None = None,
     ode: ODE | None = None,
+    inputs: Table | None = None,
 ) -> Callable[[], Network]:
     """The model that `fit` samples, as a NumPyro model with no arguments.
 
@@ -121,7 +126,8 @@ def numpyro_model(
             f"The '{likelihood}' likelihood is a random estimate with no gradient, so NumPyro's "
             f"samplers would give a wrong posterior. Use jaxrn.fit, or likelihood='lna'."
         )
-    model, _, _ = prepared(net, read_data(data), chosen, priors)
+    input_table = None if inputs is None else read_data(inputs)
+    model, _, _ = prepared(net, read_data(data), input_table, chosen, priors)
 
     def reaction_network() -> Network:
         return model.sample()

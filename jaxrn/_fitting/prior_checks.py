@@ -11,6 +11,8 @@ _RESERVED_BY_ARVIZ = ("chain", "draw")
 
 def _used_by_model(structure: Structure) -> set[str]:
     observed = structure.inputs(*expressions_of(structure.observations))
+    if structure.steady is not None:
+        observed |= structure.inputs(*structure.steady.expressions)
     return structure.with_sources({*structure.kinetic_inputs, *observed, *structure.species, SIZE})
 
 

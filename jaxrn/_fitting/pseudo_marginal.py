@@ -115,7 +115,7 @@ def _first_proposal(model: Model, request: Request) -> tuple[_Proposal, list[Mod
     """From the mode under a smooth likelihood if one applies, or else from the prior."""
     for smooth in model.likelihood.stand_ins():
         with contextlib.suppress(JaxrnError):
-            smooth.require_support(model.net, model.experiments.observations)
+            smooth.require_support_of(model.net, model.experiments)
             _, modes = request.modes(model.under(smooth))
             if np.isfinite(_estimate(model, modes[0].z, request.rng).density):
                 return _Proposal(modes[0].z, modes[0].factor), modes

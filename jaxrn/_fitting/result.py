@@ -43,6 +43,7 @@ class Fit:
         mode: The fitted values where the posterior density is greatest, on the scale that is
             sampled: the logarithm of a positive value. Empty for the "particle" likelihood.
         particles: How many the "particle" likelihood used.
+        inputs: The separate table of doses and inputs, if there was one.
     """
 
     net: Network | None
@@ -55,6 +56,7 @@ class Fit:
     particles: int | None
     _groups: dict[str, xr.Dataset]
     _ode: ODE
+    inputs: Data | None = None
 
     @functools.cached_property
     def samples(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
@@ -84,7 +86,7 @@ class Fit:
                 "load_fit(path, net=net)."
             )
         likelihood = likelihood_named(self.likelihood, self._ode, self.particles)
-        return Posterior(study_of(self.net, self.data), likelihood, self.samples)
+        return Posterior(study_of(self.net, self.data, self.inputs), likelihood, self.samples)
 
     def _words(self, key: Seed) -> Words:
         return key_words(self.seed if key is None else key)

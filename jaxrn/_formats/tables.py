@@ -2,8 +2,8 @@
 
 import functools
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
@@ -34,6 +34,19 @@ class Data:
     columns: dict[str, Float[Any, " row"]]
     groups: Int[np.ndarray, " row"]  # each row's place in `experiments`
     experiments: tuple[str, ...] = ()
+    # For a column with censored cells: -1 where the value is below the number, and 1 where above.
+    censoring: dict[str, Int[np.ndarray, " row"]] = field(default_factory=dict)
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # other columns of text
+    source: str = "The table"
+    source_rows: Int[np.ndarray, " row"] | None = None
+
+    @property
+    def row_numbers(self) -> Int[np.ndarray, " row"]:
+        """Where each row stood in the source."""
+        return np.arange(len(self.groups)) + 1 if self.source_rows is None else self.source_rows
+
+    def error(self, row: int, column: str, fault: str) -> JaxrnError:
+        return JaxrnError(f"{self.source}, row {self.row_numbers[row]}, column '{column}': {fault}")
 
     def to_pandas(self) -> pd.DataFrame:
         """One row for each row of data: `experiment` if there is one, `time`, then the rest."""
@@ -53,6 +66,15 @@ class Data:
 
     def __repr__(self) -> str:
         return repr(self.to_pandas())
+
+
+def matching_name(name: str, names: Iterable[str]) -> str | None:
+    """The name itself, or the only one that differs from it in letter case alone."""
+    names = list(names)
+    if name in names:
+        return name
+    alike = [each for each in names if each.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else None
 
 
 Table: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Numeric] | Data
@@ -261,13 +283,21 @@ def _tidy_table(
         _warn_of_like_labels(experiments, cells.source)
     frame[TIME] = counted_from(origin, times, groups, experiments, cells.source)
     frame[EXPERIMENT] = groups
+    frame.index = pd.Index(cells.row_numbers)
     if long:
         frame = _widened(frame, _labels(cells, long[0]), cells.header[long[1]], cells.source)
     frame = frame.sort_values([EXPERIMENT, TIME], kind="stable")
     sorted_times = frame.pop(TIME).to_numpy()
     sorted_groups = frame.pop(EXPERIMENT).to_numpy()
     columns = {str(name): values.to_numpy() for name, values in frame.items()}
-    return Data(sorted_times, columns, sorted_groups, experiments)
+    return Data(
+        sorted_times,
+        columns,
+        sorted_groups,
+        experiments,
+        source=cells.source,
+        source_rows=frame.index.to_numpy(),
+    )
 
 
 def _widened(frame: pd.DataFrame, names: list[str], value: str, source: str) -> pd.DataFrame:
@@ -278,11 +308,11 @@ def _widened(frame: pd.DataFrame, names: list[str], value: str, source: str) -> 
     place = frame.groupby(keys, sort=False, dropna=False).ngroup()
     repeat = place.groupby([place, np.array(names)]).cumcount()
     rows, _ = pd.factorize(place * len(frame) + repeat)
-    wide = frame.iloc[np.unique(rows, return_index=True)[1]].reset_index(drop=True)
+    wide = frame.iloc[np.unique(rows, return_index=True)[1]]
     codes, variables = pd.factorize(np.array(names))
     table = np.full((len(wide), len(variables)), np.nan)
     table[rows, codes] = values
-    return pd.concat([pd.DataFrame(table, columns=variables), wide], axis=1)
+    return pd.concat([pd.DataFrame(table, wide.index, variables), wide], axis=1)
 
 
 def _traced(source: Mapping[str, Any], time: str | None) -> Data:

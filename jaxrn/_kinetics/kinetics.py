@@ -18,7 +18,7 @@ from .._language.operations import evaluate
 from .._language.statements import JUMP, expressions_of
 from .._network.network import Network
 from .._network.structure import SIZE, START_TIME, Structure
-from .._network.validation import ROUNDING
+from .._network.validation import ROUNDING, require_tables_read
 from .switches import switch_time, switches
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
@@ -37,6 +37,7 @@ class Kinetics(eqx.Module):
     @classmethod
     def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
         structure, values = net._structure, net._values
+        require_tables_read(structure)
         needed = structure.kinetic_inputs.union(also)
         names = (*structure.parameters, SIZE, START_TIME)
         constants = {name: values[name] for name in names if name in needed}

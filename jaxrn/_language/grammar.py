@@ -9,6 +9,7 @@ from lark import Lark, Token, Transformer, v_args
 from .._errors import suggestion
 from .expression import COMPARISONS, ONE, ZERO, Expression, Name, Number, call
 from .operations import FUNCTIONS
+from .statements import fired_name
 
 # Combining marks belong to identifiers but not to \w.
 _WORD = r"[^\W\d][\w\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e\u20d0-\u20dc]*"
@@ -18,6 +19,7 @@ MARKERS = {
     "rate": "a reaction's whole law, as in '@ rate(2 * k * A)'",
     "net": "the one law of a reversible reaction, as in 'A <-> B @ net(k * (A - B))'",
     "before": "a whole value in an event, as in 'when t >= 1: A = before(B)'",
+    "given": "a column's name, as a whole condition: 'when given(amt): Gut = Gut + amt'",
 }
 QUOTED = r'"(?:[^"]|"")+"'
 
@@ -27,10 +29,14 @@ value: NAME "=" expression
 let: "let" NAME "=" expression
 prior: NAME "~" distribution
 observation: "observe" (NAME | QUOTED) ("~" distribution | "=" expression)
-event: "when" expression ":" NAME "=" expression ("," NAME "=" expression)*
+each: "each" NAME ["by" (NAME | QUOTED)] "~" distribution
+event: "when" expression ":" _settings
+schedule: "every" expression ["from" expression] ["until" expression] ":" _settings
+steady: "start" "steady" ("with" _settings)?
 rule: NAME "'" "=" expression
 lone: expression
 
+_settings: NAME "=" expression ("," NAME "=" expression)*
 ?law: expression
 side: [term ("+" term)*]
 term: NAME                            -> single
@@ -110,6 +116,10 @@ class _Trees(Transformer[Token, Any]):
         return call("and", *(call(str(symbol), left, right) for symbol, left, right in links))
 
     def function(self, token: Token, *arguments: Expression) -> Expression:
+        if token == "fired":
+            if len(arguments) != 1 or not isinstance(arguments[0], Name):
+                raise GrammarFault("fired takes a reaction's name: fired(infection).", token)
+            return Name(fired_name(arguments[0].name))
         if token in _ALIASES:
             fewest, build = _ALIASES[token]
             most = fewest
@@ -117,7 +127,7 @@ class _Trees(Transformer[Token, Any]):
             _, fewest, most = FUNCTIONS[token]
             build = functools.partial(call, str(token))
         else:
-            hint = suggestion(token, [*FUNCTIONS, *_ALIASES])
+            hint = suggestion(token, [*FUNCTIONS, *_ALIASES, "fired"])
             raise GrammarFault(f"Unknown function '{token}'. {hint} To multiply, write *.", token)
         if not fewest <= len(arguments) <= most:
             wanted = fewest if fewest == most else f"{fewest} or {'more' if most > 9 else most}"
@@ -155,4 +165,5 @@ class _Trees(Transformer[Token, Any]):
 @functools.cache
 def parser() -> Lark:
     starts = ["reaction", "value", "let", "prior", "observation", "event", "rule", "lone"]
+    starts += ["each", "schedule", "steady"]
     return Lark(_GRAMMAR, parser="lalr", start=starts, transformer=_Trees())

@@ -1,17 +1,19 @@
 """The statements that make up a model, whether they came from text, Python or a file."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 from .._errors import JaxrnError
-from .expression import ONE, Expression
+from .expression import ONE, TIME, Expression, Name, Number, call
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 EXACT = "Exact"
+EXPERIMENT = "experiment"
 JUMP, NET, RULE = "jump", "net", "rule"
 Change: TypeAlias = Callable[[Expression], Expression]
 
@@ -107,13 +109,67 @@ class _Distributed(_Statement):
 
 @dataclass(frozen=True)
 class Prior(_Distributed):
-    """`distribution` holds a NumPyro distribution that model text cannot name."""
+    """`distribution` holds a NumPyro distribution that model text cannot name.
+
+    `by` makes it a random effect, with a value for each `EXPERIMENT` or for each label in a column.
+    """
 
     distribution: "Distribution | None" = None
+    by: str | None = None
 
 
 class Observation(_Distributed):
     """How the data column `name` arises. The family `EXACT` has one argument, the value."""
+
+
+@dataclass(frozen=True)
+class Input(_Statement):
+    """`input name`: a quantity that follows a column, held or `linear` between rows."""
+
+    name: str
+    linear: bool
+    expressions = ()
+
+
+@dataclass(frozen=True)
+class Steady(_Statement):
+    """`start steady with name = value, ...`: begin from the long-run state under those values."""
+
+    settings: tuple[tuple[str, Expression], ...]
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return tuple(value for _, value in self.settings)
+
+    def mapped(self, change: Change) -> Self:
+        return replace(self, settings=tuple((name, change(value)) for name, value in self.settings))
+
+
+class Schedule(NamedTuple):
+    period: Expression
+    first: Expression = Name("t0")
+    last: Expression = Number(math.inf)
+
+    @property
+    def condition(self) -> Expression:
+        """True for the first half of each period, so that any simulator of SBML sees it turn."""
+        now = Name(TIME)
+        phase = call("mod", call("-", now, self.first), self.period)
+        parts = [call("<", phase, call("/", self.period, Number(2.0))), call(">=", now, self.first)]
+        if self.last != Number(math.inf):
+            parts.append(call("<=", now, self.last))
+        return call("and", *parts)
+
+
+def fired_name(reaction: str) -> str:
+    """The name that stands for `fired(reaction)` in expressions."""
+    return f"fired({reaction})"
+
+
+def fired_reaction(name: str) -> str | None:
+    """The reaction, if the name is a `fired_name`."""
+    found = re.fullmatch(r"fired\((.+)\)", name)
+    return found[1] if found else None
 
 
 class Assignment(NamedTuple):
@@ -124,10 +180,16 @@ class Assignment(NamedTuple):
 
 @dataclass(frozen=True)
 class Event(_Statement):
-    """`when condition: target = value, ...`, all assigned at once as the condition turns true."""
+    """`when condition: target = value, ...`, all assigned at once as the condition turns true.
+
+    `every` keeps its `schedule`, from which the condition follows. `when given(column)` has no
+    condition until a table gives it one.
+    """
 
     condition: Expression
     assignments: tuple[Assignment, ...]
+    schedule: Schedule | None = None
+    column: str | None = None
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -135,14 +197,19 @@ class Event(_Statement):
 
     def mapped(self, change: Change) -> Self:
         assignments = tuple(a._replace(value=change(a.value)) for a in self.assignments)
-        return replace(self, condition=change(self.condition), assignments=assignments)
+        if self.schedule is None:
+            return replace(self, condition=change(self.condition), assignments=assignments)
+        schedule = Schedule(*map(change, self.schedule))
+        return replace(
+            self, condition=schedule.condition, assignments=assignments, schedule=schedule
+        )
 
 
 def rule(name: str, derivative: Expression, place: Place | None = None) -> Channel:
     return Channel(None, (), ((name, ONE),), derivative, False, RULE, place=place)
 
 
-Statement: TypeAlias = Channel | Value | Let | Prior | Observation | Event
+Statement: TypeAlias = Channel | Value | Let | Prior | Observation | Event | Input | Steady
 
 
 def expressions_of(*groups: Iterable[Statement]) -> list[Expression]:

@@ -9,21 +9,25 @@ import numpy as np
 from lark import Token, UnexpectedInput, UnexpectedToken
 
 from .._errors import JaxrnError, listing, suggestion
-from .expression import Call, Expression, Number, call, depth, names_in, walk
+from .expression import ZERO, Call, Expression, Name, Number, call, depth, names_in, walk
 from .families import PRIORS, Family, noise_families
 from .grammar import MARKERS, NAME, QUOTED, Distribution, GrammarFault, parser
 from .operations import evaluate
 from .statements import (
     EXACT,
+    EXPERIMENT,
     NET,
     Assignment,
     Channel,
     Event,
+    Input,
     Let,
     Observation,
     Place,
     Prior,
+    Schedule,
     Statement,
+    Steady,
     Value,
     rule,
 )
@@ -49,6 +53,10 @@ _KINDS = {
     "let": rf"let\s+{NAME}\s*=",
     "observation": rf"observe\s+(?:{NAME}|{QUOTED})\s*[~=]",
     "event": r"when\b(?!\s*(?:[:=~+]|<?->)).*:",
+    "schedule": r"every\b(?!\s*(?:[:=~+']|<?->))[^@]*:",
+    "input": rf"input\s+(?P<name>{NAME})(?P<linear>\s+linear)?$",
+    "steady": r"start\s+steady(?:$|\s+with\b[^@]*$)",
+    "each": rf"each\s+{NAME}[^=@]*~",
     "rule": rf"{NAME}\s*'",
     "reaction": r".*(?:->|@)",
     "prior": r"[^=]*~",
@@ -62,6 +70,9 @@ _FORMS = {
     "observation": "An observation reads 'observe y ~ Normal(A, sigma)' or 'observe y = A'.",
     "event": "An event reads 'when t >= 25: A = 50, B = 0'.",
     "rule": "A rate rule reads x' = -k * x.",
+    "schedule": "A schedule reads 'every 12 from 24 until 72: Gut = Gut + 320'.",
+    "steady": "A steady start reads 'start steady', or 'start steady with dose = 0, k = 1'.",
+    "each": "A random effect reads 'each ka ~ LogNormal(mu, omega)', or 'each ka by site ~ ...'.",
     "lone": "An expression reads like 'k * A / (K + A)'.",
 }
 
@@ -134,12 +145,37 @@ def _unmarked(marker: str, expression: Expression) -> tuple[Expression, bool]:
     return expression, False
 
 
-def _event(place: Place, condition: Expression, *parts: Any) -> Event:
+def _unquoted(token: Token) -> str:
+    return token[1:-1].replace('""', '"') if token.type == "QUOTED" else str(token)
+
+
+def _assignments(place: Place, *parts: Any) -> tuple[Assignment, ...]:
+    """From names and values in turn."""
     assignments = []
     for target, marked in zip(parts[::2], parts[1::2], strict=True):
         value, early = _unmarked("before", marked)
         assignments.append(Assignment(str(target), _checked(value, place), early))
-    return Event(_checked(condition, place), tuple(assignments), place=place)
+    return tuple(assignments)
+
+
+def _event(place: Place, condition: Expression, *parts: Token | Expression) -> Event:
+    column, is_given = _unmarked("given", condition)
+    if is_given and isinstance(column, Name):
+        return Event(ZERO, _assignments(place, *parts), column=column.name, place=place)
+    return Event(_checked(condition, place), _assignments(place, *parts), place=place)
+
+
+def _scheduled(
+    place: Place,
+    period: Expression,
+    first: Expression | None,
+    last: Expression | None,
+    *parts: Token | Expression,
+) -> Event:
+    unbounded = Schedule(period)
+    times = (period, first or unbounded.first, last or unbounded.last)
+    schedule = Schedule(*(_checked(time, place) for time in times))
+    return Event(schedule.condition, _assignments(place, *parts), schedule, place=place)
 
 
 def _statements(text: str, place: Place) -> list[Statement]:
@@ -147,15 +183,27 @@ def _statements(text: str, place: Place) -> list[Statement]:
     if kind is None:
         raise place.error(
             "This is not a statement. Write a reaction 'A -> B @ k', a value 'k = 1', a prior "
-            "'k ~ LogNormal(0, 1)', a 'let', 'when' or 'observe' line, or begin a comment with #."
+            "'k ~ LogNormal(0, 1)', or a line that begins with let, when, every, observe, input, "
+            "each or 'start steady'. A comment begins with #."
         )
+    if found := re.match(_KINDS["input"], text):
+        return [Input(found["name"], bool(found["linear"]), place=place)]
     parts = _parts(text, kind, place)
     if kind == "event":
         return [_event(place, *parts)]
+    if kind == "schedule":
+        return [_scheduled(place, *parts)]
+    if kind == "steady":
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        return [Steady(tuple((str(n), _checked(value, place)) for n, value in pairs), place=place)]
+    if kind == "each":
+        token, column, right = parts
+        by = EXPERIMENT if column is None else _unquoted(column)
+        return [Prior(str(token), *_bound(right, PRIORS, place), by=by, place=place)]
     if kind == "reaction":
         return _reaction(place, *parts)
     token, right = parts
-    name = token[1:-1].replace('""', '"') if token.type == "QUOTED" else str(token)
+    name = _unquoted(token)
     if kind == "prior":
         return [Prior(name, *_bound(right, PRIORS, place), place=place)]
     if isinstance(right, Distribution):

@@ -84,6 +84,9 @@ class Likelihood(abc.ABC):
     ) -> list[Kernel | ODE]:
         """What to predict with, in the order to try. `drawn` has a value for each path."""
 
+    def require_support_of(self, net: Network, experiments: Experiments) -> None:
+        self.require_support(experiments[0].started(net), experiments.observations)
+
     def smooth(
         self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
     ) -> Smoothed:
@@ -112,6 +115,7 @@ class Likelihood(abc.ABC):
 
         def total(arguments: tuple[Network, Experiments, Key]) -> tuple[Array, Details]:
             details = self.details(*arguments)
+            details = details._replace(peaks=details.peaks[:, : len(net.species)])  # none hidden
             value = jnp.sum(details.terms)
             is_usable = jnp.all(details.report.status == Status.OK) & (value < jnp.inf)
             return jnp.where(is_usable, value, -jnp.inf), details

@@ -17,6 +17,7 @@ from .._observation.experiment import Experiment, Rows
 from .._solve.flow import solve
 from .._solve.settings import ODE
 from .base import Smoothed
+from .counters import kept_after, reset_moments
 from .draws import over_draws
 from .kalman import assimilate
 
@@ -42,7 +43,8 @@ def _forward(
         predicted = equations.unpack(y)
         row = rows.row(index, t)
         mean, v, _ = assimilate(observations, kinetics, row, predicted.mean, predicted.noise)
-        return equations.restart(mean, v), _Filtered(predicted, mean, v)
+        restarted = equations.restart(*reset_moments(row, drawn._structure, mean, v))
+        return restarted, _Filtered(predicted, mean, v)
 
     def one(net: Network) -> tuple[_Filtered, Array]:
         kinetics = experiment.kinetics(net, SIZE)
@@ -80,7 +82,9 @@ def smoothed_states(
         if k + 1 < rows:
             # Condition on the next row's state: the gain is V Cᵀ (C V Cᵀ + Q)⁻¹.
             whiten = _power(predicted.noise[:, k + 1], sds[:, k + 1], -0.5)
-            gain = v @ predicted.propagator[:, k + 1].mT @ whiten
+            row = jax.tree.map(lambda column, k=k: column[k], experiment.rows)
+            kept = np.asarray(kept_after(row, drawn._structure))[free]
+            gain = v @ (predicted.propagator[:, k + 1] * kept).mT @ whiten
             surprise = (states[:, k + 1] - predicted.mean[:, k + 1])[:, free, None]
             shift = gain @ whiten.mT @ surprise
             v = v - gain @ gain.mT

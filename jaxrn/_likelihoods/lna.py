@@ -21,6 +21,7 @@ from .._solve.event_system import require_solvable
 from .._solve.flow import solve
 from .._solve.settings import ODE
 from .base import Details, Key, Likelihood, Smoothed
+from .counters import reset_moments
 from .kalman import assimilate
 from .kalman_smoother import smoothed_states
 from .simulators import suited_to_counts
@@ -48,7 +49,9 @@ class LinearNoise(Likelihood):
             kinetics: Kinetics, index: Array, t: Array, y: Array, rows: Rows
         ) -> tuple[Array, tuple[Array, Array]]:
             predicted, v = equations.unpack(y)
-            mean, v, terms = assimilate(observations, kinetics, rows.row(index, t), predicted, v)
+            row = rows.row(index, t)
+            mean, v, terms = assimilate(observations, kinetics, row, predicted, v)
+            mean, v = reset_moments(row, started._structure, mean, v)
             return equations.pack(mean, v), (terms, predicted)
 
         kinetics = experiment.kinetics(started, SIZE)

@@ -61,6 +61,7 @@ def log_likelihood(
     key: Seed = None,
     particles: int = PARTICLES,
     ode: ODE | None = None,
+    inputs: Table | None = None,
 ) -> Float[Array, ""]:
     """The log likelihood of the data, summed over experiments. Priors play no part.
 
@@ -73,12 +74,13 @@ def log_likelihood(
         key: For "particle", an integer or a JAX key. Without one, a fresh seed is drawn.
         particles: For "particle", how many paths to follow.
         ode: The solver's settings.
+        inputs: A table of the columns that `input` and `given` read, if the data lack them.
     """
     chosen = likelihood_named(likelihood, checked_settings(ode), particles)
     given = checked(net)
-    study = study_of(given, read_data(data))
+    study = study_of(given, read_data(data), None if inputs is None else read_data(inputs))
     net, experiments = study.net, study.experiments
-    chosen.require_support(net, experiments.observations)
+    chosen.require_support_of(net, experiments)
     for message in study.warnings(chosen.has_intrinsic_noise):
         warn(message)
     _warn_of_default_noise(given, net)

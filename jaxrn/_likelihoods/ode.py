@@ -4,19 +4,21 @@ import functools
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from .._equations.rate_equations import solve_rate_equations
+from .._equations.rate_equations import RATE_EQUATIONS
 from .._errors import UnsupportedError
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import EXACT, Observation
 from .._network.network import Network
 from .._network.printing import observation_text
-from .._observation.experiment import Experiment, Experiments
+from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.kernel import Kernel
 from .._solve.event_system import require_solvable
+from .._solve.flow import nan_beyond, solve
 from .._solve.settings import ODE
 from .base import Details, Key, Likelihood
+from .counters import kept_after
 from .small_counts import counts_individuals
 
 
@@ -35,9 +37,18 @@ class RateEquations(Likelihood):
                 )
 
     def _one(self, started: Network, experiment: Experiment) -> Details:
-        states, report = solve_rate_equations(self.ode, Kinetics.of(started), experiment.rows.times)
+        def visit(
+            kinetics: Kinetics, index: Array, t: Array, x: Array, rows: Rows
+        ) -> tuple[Array, Array]:
+            return x * kept_after(rows.row(index, t), started._structure), x
+
+        rows = experiment.rows
+        flow = RATE_EQUATIONS._replace(visit=visit)
+        resets = Rows(None, None, {}, rows.closes, {})
+        solved, report = solve(flow, self.ode, Kinetics.of(started), rows.times, resets)
+        states = nan_beyond(report, solved)
         densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
-        return Details.of(started, jax.vmap(densities)(experiment.rows, states), states, report)
+        return Details.of(started, jax.vmap(densities)(rows, states), states, report)
 
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         return experiments.map(self._one, net)

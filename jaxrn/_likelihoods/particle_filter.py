@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Numeric
 from .._network.network import Network
+from .._network.structure import Structure
 from .._observation.experiment import Experiment, Rows
 from .._simulation.kernel import Job, Paths
 from .._simulation.randomness import streams, uniform
 from .._simulation.ssa import SSA
 from .._solve.stepping import Report
 from .._status import Status
+from .counters import kept_after
 from .draws import with_whole_starts
 
 _MOST_EVENTS = 1e10  # over all particles. One that needs more than its share is dropped
@@ -38,6 +40,14 @@ def _systematic(weights: Float[Array, " particle"], u: Array) -> Int[Array, " pa
     cumulative = jnp.cumsum(weights)
     marks = (jnp.arange(len(weights)) + u) / len(weights) * cumulative[-1]
     return jnp.minimum(jnp.searchsorted(cumulative, marks, side="right"), len(weights) - 1)
+
+
+def _reset(paths: Paths, row: Rows, structure: Structure) -> Paths:
+    if row.closes is None:
+        return paths
+    lane = paths.memory.lane
+    counts = [n * kept for n, kept in zip(lane.counts, kept_after(row, structure), strict=True)]
+    return paths._replace(memory=paths.memory._replace(lane=lane._replace(counts=counts)))
 
 
 def particle_filter(
@@ -73,7 +83,7 @@ def particle_filter(
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)
         branched = kernel._branched(paths, ancestors, row.times, is_lost)
-        return branched, _Step(filtered, status, is_lost)
+        return _reset(branched, row, net._structure), _Step(filtered, status, is_lost)
 
     numbered = jnp.arange(len(experiment.rows.times)), experiment.rows
     _, steps = jax.lax.scan(advance, kernel._start(job), numbered)

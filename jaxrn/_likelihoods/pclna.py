@@ -24,8 +24,13 @@ class PhaseCorrected(LinearNoise):
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         if net._structure.depends_on_time or net._structure.events:
             raise UnsupportedError(
-                "The 'pclna' likelihood takes no events, and no rates that depend on time. Use "
+                "The 'pclna' likelihood takes no events, inputs or rates that depend on time. Use "
                 "likelihood='lna'."
+            )
+        if net._structure.counters:
+            raise UnsupportedError(
+                f"The 'pclna' likelihood follows one path from the start, which "
+                f"'{net._structure.counters[0]}' leaves at every row. Use likelihood='lna'."
             )
         super().require_support(net, observations)
 

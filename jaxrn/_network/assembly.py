@@ -16,13 +16,18 @@ from .._language.statements import (
     RULE,
     Channel,
     Event,
+    Input,
     Let,
     Observation,
     Prior,
     Statement,
+    Steady,
     Value,
+    fired_name,
+    fired_reaction,
 )
 from .misspellings import warn_of_misspelt_values
+from .roles import check_roles
 from .structure import SIZE, START_TIME, Structure
 
 MAX_STATEMENTS = 50_000
@@ -42,6 +47,8 @@ class _Draft:
         self.numbers = dict(numbers)
         self.mentioned = dict.fromkeys((*base.parameters, *base.species))
         self.events = list(base.events)
+        self.table_inputs = {each.name: each for each in base.table_inputs}
+        self.steady = base.steady
         self.channels = list(base.channels)
         self.derived = {value.name: value for value in base.derived}
         self.lets = {let.name: let for let in base.lets}
@@ -56,16 +63,23 @@ class _Draft:
             return self._add_channel(statement)
         if isinstance(statement, Event):
             return self.events.append(statement)
+        if isinstance(statement, Steady):
+            self.steady = statement
+            return None
         name = statement.name
         if isinstance(statement, Observation):
             self.observations[name] = statement
             return None
-        if name == TIME or (name in _DEFAULTS and isinstance(statement, Let)):
+        if name == TIME or (name in _DEFAULTS and isinstance(statement, (Let, Input))):
             raise statement.error(
                 f"'{name}' is reserved. Use another name; the start time is t0.", name
             )
+        if isinstance(statement, Input):
+            self.lets.pop(name, None)
+            self.table_inputs[name] = statement
+            return None
         if isinstance(statement, Let):
-            for table in (self.numbers, self.derived, self.mentioned):
+            for table in (self.numbers, self.derived, self.mentioned, self.table_inputs):
                 table.pop(name, None)
             self.lets[name] = statement
             return None
@@ -127,6 +141,8 @@ class _Draft:
                 )
         parameters = [n for n in self.mentioned if n not in state and n not in _DEFAULTS]
         known = dict.fromkeys([*parameters, *state, *self.lets, *_DEFAULTS, TIME])
+        known |= dict.fromkeys(self.table_inputs)
+        known |= {fired_name(c.name): None for c in self.channels if c.name is not None}
         return Structure(
             species=tuple(state),
             parameters=tuple(parameters),
@@ -135,11 +151,16 @@ class _Draft:
             lets=_ordered([_resolved(let, known) for let in self.lets.values()]),
             priors=tuple(_resolved(prior, known) for prior in self.priors.values()),
             observations=tuple(_resolved(o, known) for o in self.observations.values()),
-            events=tuple(_resolved(event, known) for event in self.events),
+            events=tuple(
+                _resolved(event, known if event.column is None else known | {event.column: None})
+                for event in self.events
+            ),
+            table_inputs=tuple(self.table_inputs.values()),
+            steady=None if self.steady is None else _resolved(self.steady, known),
         )
 
 
-_Kind = TypeVar("_Kind", Channel, Value, Let, Prior, Observation, Event)
+_Kind = TypeVar("_Kind", Channel, Value, Let, Prior, Observation, Event, Steady)
 
 
 def _resolved(statement: _Kind, known: Mapping[str, None]) -> _Kind:
@@ -148,6 +169,14 @@ def _resolved(statement: _Kind, known: Mapping[str, None]) -> _Kind:
     for name in names_in(*statement.expressions):
         if name in known:
             continue
+        if reaction := fired_reaction(name):
+            named = [found for found in map(fired_reaction, known) if found]
+            hint = suggestion(reaction, named) if named else ""
+            raise statement.error(
+                f"No reaction is named '{reaction}'. {hint} Name one as in "
+                f"'{reaction}: A -> B @ k'.",
+                reaction,
+            )
         if name not in CONSTANTS:
             match = closest(name, known)
             fix = f"Did you mean '{match}'? If not, give" if match else "Give"
@@ -188,33 +217,6 @@ def _with_ordered_priors(structure: Structure) -> Structure:
     both: dict[str, Value | Prior] = {value.name: value for value in structure.derived} | priors
     order = _in_order({name: names_in(*s.expressions) for name, s in both.items()}, both)
     return replace(structure, priors=tuple(priors[name] for name in order if name in priors))
-
-
-def _check_roles(structure: Structure) -> None:
-    varying = {TIME, *(let.name for let in structure.lets)}
-    fixed: list[Value | Prior] = [*structure.derived, *structure.priors]
-    for statement in fixed:
-        for name in varying.intersection(names_in(*statement.expressions)):
-            raise statement.error(
-                f"'{statement.name}' is fixed at the start, so it cannot use '{name}', which "
-                f"varies. "
-                f"For a quantity that varies, write 'let {statement.name} = ...'.",
-                name,
-            )
-    for prior in structure.priors:
-        if prior.name == START_TIME:
-            raise prior.error("t0 cannot have a prior. Put priors on the starts instead.")
-    for channel in structure.channels:
-        if channel.kind == RULE and not structure.signed[structure.index[channel.products[0][0]]]:
-            raise channel.error(
-                f"{channel.products[0][0]} is in a reaction, so it cannot also have a rate rule."
-            )
-        for species, coefficient in channel.products:
-            if not structure.is_constant(coefficient):
-                fix = "It may use only parameters. Is a + missing?"
-                raise channel.error(
-                    f"The coefficient of {species} varies with state or time. {fix}", species
-                )
 
 
 def prior_quantile(prior: Prior, probability: Numeric, values: Mapping[str, Numeric]) -> Numeric:
@@ -299,7 +301,7 @@ def assemble(
     for statement in statements:
         draft.add(statement)
     structure = draft.structure()
-    _check_roles(structure)
+    check_roles(structure)
     structure = _with_ordered_priors(structure)
     for name in structure.leaves:
         if name not in draft.numbers and name not in draft.priors:

@@ -80,7 +80,9 @@ def _has_rules(structure: Structure) -> bool:
 
 
 def _event_changes(structure: Structure) -> list[dict[int, float]]:
-    return [{structure.index[a.target]: 1.0} for e in structure.events for a in e.assignments]
+    """What is set from outside the reactions: by an event, or by the reset of a counter."""
+    targets = (a.target for event in structure.events for a in event.assignments)
+    return [{structure.index[name]: 1.0} for name in (*targets, *structure.counters)]
 
 
 class _RuleReductions(NamedTuple):

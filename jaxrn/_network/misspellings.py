@@ -45,6 +45,7 @@ def warn_of_misspelt_values(
 ) -> None:
     """`new` are the names just given values, and `started` those that do not start at zero."""
     used = set(names_in(*expressions_of(structure.statements)))
+    used.update(each.name for each in structure.table_inputs)
     unused = [n for n in structure.parameters if n in new and n not in used and n not in candidates]
     unset = [name for name in candidates if name not in new][:_MOST_CANDIDATES]
     derived = {value.name: value for value in structure.derived}

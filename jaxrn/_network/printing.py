@@ -9,7 +9,19 @@ from .._arrays import Numeric, is_traced
 from .._language.expression import COMPARISONS, ONE, Call, Expression, Name, Number, call
 from .._language.families import PRIORS, Family, noise_families
 from .._language.grammar import NAME
-from .._language.statements import EXACT, NET, RULE, Channel, Event, Observation, Prior
+from .._language.statements import (
+    EXACT,
+    EXPERIMENT,
+    NET,
+    RULE,
+    Channel,
+    Event,
+    Input,
+    Observation,
+    Prior,
+    Schedule,
+    Steady,
+)
 from .structure import SIZE, START_TIME, Structure
 
 _BINDING = {
@@ -87,11 +99,39 @@ def channel_text(channel: Channel) -> str:
     return f"{label}{left} -> {right} @ {law if channel.mass_action else f'rate({law})'}"
 
 
+def _occasion_text(event: Event) -> str:
+    if event.column is not None:
+        return f"when given({event.column})"
+    if event.schedule is None:
+        return f"when {expression_text(event.condition)}"
+    period, first, last = event.schedule
+    unbounded = Schedule(period)
+    words = [f"every {expression_text(period)}"]
+    if first != unbounded.first:
+        words.append(f"from {expression_text(first)}")
+    if last != unbounded.last:
+        words.append(f"until {expression_text(last)}")
+    return " ".join(words)
+
+
 def event_text(event: Event) -> str:
     values = (call("before", value) if early else value for _, value, early in event.assignments)
     pairs = zip(event.assignments, map(expression_text, values), strict=True)
     actions = ", ".join(f"{assignment.target} = {value}" for assignment, value in pairs)
-    return f"when {expression_text(event.condition)}: {actions}"
+    return f"{_occasion_text(event)}: {actions}"
+
+
+def steady_text(steady: Steady) -> str:
+    settings = ", ".join(f"{name} = {expression_text(value)}" for name, value in steady.settings)
+    return f"start steady with {settings}" if settings else "start steady"
+
+
+def input_text(statement: Input) -> str:
+    return f"input {statement.name} linear" if statement.linear else f"input {statement.name}"
+
+
+def _column_text(name: str) -> str:
+    return name if re.fullmatch(NAME, name) else '"' + name.replace('"', '""') + '"'
 
 
 def _distribution_text(statement: Prior | Observation, families: Mapping[str, Family]) -> str:
@@ -108,12 +148,14 @@ def _distribution_text(statement: Prior | Observation, families: Mapping[str, Fa
 def _prior_text(prior: Prior) -> str:
     if prior.distribution is not None:
         return f"# {prior.name} has a NumPyro prior, {prior.family}, that model text cannot name."
-    return f"{prior.name} ~ {_distribution_text(prior, PRIORS)}"
+    subject = prior.name if prior.by is None else f"each {prior.name}"
+    if prior.by is not None and prior.by != EXPERIMENT:
+        subject += f" by {_column_text(prior.by)}"
+    return f"{subject} ~ {_distribution_text(prior, PRIORS)}"
 
 
 def observation_text(observation: Observation) -> str:
-    name = observation.name
-    column = name if re.fullmatch(NAME, name) else '"' + name.replace('"', '""') + '"'
+    column = _column_text(observation.name)
     if observation.family == EXACT:
         return f"observe {column} = {expression_text(observation.expressions[0])}"
     return f"observe {column} ~ {_distribution_text(observation, noise_families())}"
@@ -137,6 +179,8 @@ def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
         *(f"let {let.name} = {expression_text(let.expression)}" for let in structure.lets),
         *map(channel_text, structure.channels),
         *(f"{name} = {values[name]}" for name in (*structure.parameters, *structure.species)),
+        *map(input_text, structure.table_inputs),
+        *([] if structure.steady is None else [steady_text(structure.steady)]),
         *map(event_text, structure.events),
         *inference_lines(structure),
     ]

@@ -15,12 +15,16 @@ from .._language.statements import (
     RULE,
     Channel,
     Event,
+    Input,
     Let,
     Observation,
     Prior,
     Statement,
+    Steady,
     Value,
     expressions_of,
+    fired_name,
+    fired_reaction,
 )
 
 SIZE, START_TIME = "size", "t0"
@@ -32,6 +36,7 @@ class Structure:
     """`derived`, `lets` and `priors` are ordered so that each uses only those before it.
 
     `species` is the whole state, so it includes whatever a rule or an event changes.
+    `tables.expanded` adds hidden states after them, of which `counters` count firings.
     """
 
     species: tuple[str, ...]
@@ -42,6 +47,9 @@ class Structure:
     priors: tuple[Prior, ...]
     observations: tuple[Observation, ...]
     events: tuple[Event, ...] = ()
+    table_inputs: tuple[Input, ...] = ()
+    steady: Steady | None = None
+    counters: tuple[str, ...] = ()
 
     # JAX hashes the structure on every call of a jitted function.
     def __hash__(self) -> int:
@@ -64,7 +72,26 @@ class Structure:
             *self.priors,
             *self.observations,
             *self.events,
+            *self.table_inputs,
+            *([] if self.steady is None else [self.steady]),
         )
+
+    @cached_property
+    def counted_reactions(self) -> tuple[str, ...]:
+        """The reactions that the model names in `fired`, unless they have counters already."""
+        names = names_in(*expressions_of(self.statements))
+        reactions = (fired_reaction(name) for name in names if name not in self.index)
+        return tuple(reaction for reaction in reactions if reaction is not None)
+
+    @cached_property
+    def dose_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(e.column for e in self.events if e.column is not None))
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        """The names besides the state that change with time."""
+        inputs = (each.name for each in self.table_inputs if each.name not in self.parameters)
+        return frozenset([TIME, *inputs, *map(fired_name, self.counted_reactions)])
 
     @cached_property
     def settable(self) -> tuple[str, ...]:
@@ -133,7 +160,9 @@ class Structure:
         return not self.inputs(*expressions).isdisjoint(self.index)
 
     def is_constant(self, *expressions: Expression) -> bool:
-        return not self.uses_state(*expressions) and TIME not in self.inputs(*expressions)
+        return not self.uses_state(*expressions) and self.varying.isdisjoint(
+            self.inputs(*expressions)
+        )
 
     def with_sources(self, names: Iterable[str]) -> set[str]:
         """These names, and all that their values are derived from."""

@@ -51,10 +51,13 @@ def check_values(structure: Structure, values: Mapping[str, Numeric]) -> None:
         scope = structure.scope(known, known[START_TIME], state)
         _check_reactions(structure, scope)
         _check_observations(structure, scope)
+        _check_schedules(structure, scope)
 
 
 def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None:
     for channel in structure.channels:
+        if not structure.inputs(channel.law).issubset(scope):  # it waits for a table of inputs
+            continue
         law, *coefficients = (evaluate(e, scope, structure.amounts) for e in channel.expressions)
         if is_traced(law):  # a Python rate law, called inside a transformation
             continue
@@ -88,6 +91,29 @@ def _check_observations(structure: Structure, scope: Mapping[str, Numeric]) -> N
         fixed = {name: evaluate(e, scope) for name, e in pairs if structure.is_constant(e)}
         if fault := argument_fault(family, fixed):
             raise observation.error(f"'{observation_text(observation)}' is not valid: {fault}.")
+
+
+def _check_schedules(structure: Structure, scope: Mapping[str, Numeric]) -> None:
+    for event in structure.events:
+        if event.schedule is None:
+            continue
+        period, first, _ = (evaluate(time, scope) for time in event.schedule)
+        if not np.all((period > 0) & (period < np.inf) & np.isfinite(first)):
+            raise event.error(
+                f"'{event_text(event)}' needs a positive, finite period and a finite first time."
+            )
+
+
+def require_tables_read(structure: Structure) -> None:
+    """Only a function that takes a table can run a model that reads one."""
+    unread = [f"when given({column})" for column in structure.dose_columns]
+    unread += [f"input {e.name}" for e in structure.table_inputs if e.name in structure.varying]
+    if unread:
+        raise UnsupportedError(
+            f"'{unread[0]}' needs a table, and this function takes none. Use simulate, moments, "
+            f"sensitivity or fisher_information with inputs=, or fit. An input that has a value, "
+            f"as in 'u = 1', keeps it where there is no table."
+        )
 
 
 def require_noise(structure: Structure) -> None:

@@ -1,6 +1,5 @@
 """What each column of a table is to a network: a measurement, a condition or a row's own value."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from jaxtyping import Float
 
 from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, listing, suggestion
-from .._formats.tables import Data
+from .._formats.tables import Data, matching_name
 from .._language.expression import Name, Number
 from .._language.statements import Observation, Prior, Statement, expressions_of
 from .._network.network import Network, build
@@ -48,15 +47,6 @@ class Roles(NamedTuple):
     parameters: Columns
 
 
-def _match(column: str, names: Iterable[str]) -> str | None:
-    """The name itself, or the only one that differs from it in letter case alone."""
-    names = list(names)
-    if column in names:
-        return column
-    alike = [name for name in names if name.casefold() == column.casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
 def _unmatched(column: str, structure: Structure, measurable: list[str]) -> JaxrnError:
     kind = "observe line" if structure.observations else "species"
     problem = f"The data column '{column}' matches no {kind} and no parameter."
@@ -76,10 +66,12 @@ def roles(net: Network, data: Data) -> Roles:
     structure = net._structure
     observed = [observation.name for observation in structure.observations]
     measurable = observed or [*structure.species, *(let.name for let in structure.lets)]
-    known = dict.fromkeys([*measurable, *structure.parameters, SIZE, START_TIME])
+    tabled = [*(each.name for each in structure.table_inputs), *structure.dose_columns]
+    measurable = [name for name in measurable if name not in tabled or name in observed]
+    known = dict.fromkeys([*measurable, *structure.parameters, *tabled, SIZE, START_TIME])
     matched: Columns = {}
     for column, values in data.columns.items():
-        name = _match(column, known)
+        name = matching_name(column, known)
         if name is None:
             raise _unmatched(column, structure, measurable)
         if name in matched:
@@ -88,12 +80,15 @@ def roles(net: Network, data: Data) -> Roles:
     measured = {name: values for name, values in matched.items() if name in measurable}
     if not is_traced(measured) and all(np.isnan(values).all() for values in measured.values()):
         raise JaxrnError(f"The data hold no measurement of any of: {listing(measurable)}.")
-    return Roles(measured, {n: values for n, values in matched.items() if n not in measured})
+    set_here = {n: values for n, values in matched.items() if n not in (*measured, *tabled)}
+    return Roles(measured, set_here)
 
 
 def only_observed(structure: Structure) -> set[str]:
     """The parameters that `observe` lines use, and that have no effect on the dynamics."""
     dynamic = {*structure.kinetic_inputs, *structure.species, SIZE, START_TIME}
+    if structure.steady is not None:
+        dynamic |= structure.inputs(*structure.steady.expressions)
     observed = structure.inputs(*expressions_of(structure.observations))
     return structure.with_sources(observed) - structure.with_sources(dynamic)
 

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric, map_batch
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import Let, Observation, expressions_of
 from .._network.network import Network
+from .._network.tables import Tables, expanded
 from .._noise.table import NOISE
 
 
@@ -23,6 +24,10 @@ class Rows(NamedTuple):
     times: Float[Numeric, "*time"]
     values: Float[Numeric, "*time column"]  # NaN where a cell is empty
     parameters: dict[str, Float[Numeric, "*time"]]
+    # Whether counters of firings begin again after the row. None if there are no counters.
+    closes: Bool[Numeric, "*time"] | None
+    # For each column with censored cells: -1 if the value is below the number, and 1 if above.
+    censoring: dict[str, Float[Numeric, "*time"]]
 
     def untimed(self) -> "Rows":
         """For a solver, which has the times already and would differentiate them twice."""
@@ -63,15 +68,23 @@ def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also
 
 
 class Experiment(eqx.Module):
-    """One series. `observations` are the `observe` lines of its columns, in the table's order."""
+    """One series. `observations` are the `observe` lines of its columns, in the table's order.
+
+    `tables` hold the doses and inputs of all experiments, and `number` says which are this one's.
+    """
 
     conditions: dict[str, Float[Numeric, ""]]
     rows: Rows
     observations: tuple[Observation, ...] = eqx.field(static=True)
+    tables: Tables = eqx.field(static=True)
+    number: Float[Numeric, ""]
+
+    def conditioned(self, net: Network) -> Network:
+        return net.replace(self.conditions)
 
     def started(self, net: Network) -> Network:
-        """The network under this experiment's conditions, at its start."""
-        return net.replace(self.conditions)
+        """The network that a likelihood runs, with this experiment's conditions and tables."""
+        return expanded(self.conditioned(net), self.tables, self.number)
 
     def kinetics(self, started: Network, *also: str) -> Kinetics:
         """What this experiment's cells are read with. `also` names more constants to keep."""
@@ -101,7 +114,8 @@ class Experiment(eqx.Module):
     ) -> tuple[Self, Int[np.ndarray, " time"]]:
         """The experiment with an empty row at each of these times, and where those rows are."""
         blanks = np.full((len(ts), len(self.observations)), np.nan)
-        empty = Rows(ts, blanks, self.parameters_at(ts))
+        empty = jax.tree.map(lambda column: np.zeros(len(ts), column.dtype), self.rows)
+        empty = empty._replace(times=ts, values=blanks, parameters=self.parameters_at(ts))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, empty)
         order = np.argsort(joined.times, kind="stable")
         rows = jax.tree.map(lambda column: column[order], joined)

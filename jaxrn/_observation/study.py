@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import Numeric, is_traced, namespace, stack
 from .._errors import JaxrnError, listing
+from .._formats.input_tables import Source, matched_source, tables_for
 from .._formats.tables import Data
 from .._network.network import Network
 from .._network.validation import check_values
@@ -176,7 +177,14 @@ def _doubts_of_join(data: Data, per_row: Columns, layout: RowLayout) -> list[str
     ]
 
 
-def study_of(net: Network, data: Data) -> Study:
+def _ends_of_times(times: Float[Numeric, "experiment time"]) -> Bool[Numeric, "experiment time"]:
+    """Whether each row is the last of its time."""
+    is_last = times[:, 1:] != times[:, :-1]
+    return namespace(times).pad(is_last, ((0, 0), (0, 1)), constant_values=True)
+
+
+def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
+    """`inputs` is a second table, for the columns that `input` and `given` read."""
     measured, parameters = roles(net, data)
     if not net._structure.observations:
         net = with_default_noise(net, measured)
@@ -223,14 +231,22 @@ def study_of(net: Network, data: Data) -> Study:
         return_index=True,
         return_inverse=True,
     )
-    stacked = Experiment(conditions, Rows(times, values, by_row), observations)
     described = [
         ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
     ]
+    labels = list(data.experiments) or described
+    sources = [Source(data, [own[own >= 0] for own in layout], labels)]
+    if inputs is not None:
+        sources.insert(0, matched_source(net._structure, inputs, labels))
+    tables = tables_for(net._structure, sources, conditioned.t0)
+    closes = _ends_of_times(times) if net._structure.counted_reactions else None
+    numbers = np.arange(len(layout), dtype=float)
+    own_rows = Rows(times, values, by_row, closes, censoring={})
+    stacked = Experiment(conditions, own_rows, observations, tables, numbers)
     return Study(
         net,
         Experiments(stacked, settings.ravel(), examples),
-        list(data.experiments) or described,
+        labels,
         ordered,
         _doubts_of_split(data, dynamic),
         _doubts_of_join(data, per_row, layout),
