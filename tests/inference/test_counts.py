@@ -48,6 +48,20 @@ def test_conjugate_updates_match_quadrature(family, hidden, moving, arguments, e
         np.testing.assert_allclose(got, expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("family", "moving", "arguments", "variance"),
+    [
+        ("NegativeBinomial2", (MOVING, FIXED), (4, 2), 9 + 4 + (4**2 + 9) / 2),
+        ("NegativeBinomial", (MOVING, FIXED), (4, 0.5), 9 + 4 / 0.5),
+    ],
+)
+def test_an_overdispersed_count_obeys_the_law_of_total_variance(
+    family, moving, arguments, variance
+):
+    law = np.exp(lessons(family, 4, 9, moving, *arguments).log_probability)
+    assert [law @ COUNTS, law @ (COUNTS - 4) ** 2] == pytest.approx([4, variance])
+
+
 def test_a_thinned_negative_binomial_total_is_updated_exactly():
     total, p = stats.nbinom(3, 0.2), 0.4
     mean, variance = p * total.mean(), p**2 * total.var()

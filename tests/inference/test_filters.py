@@ -39,6 +39,13 @@ def test_the_particle_filter_is_unbiased():
         jax.grad(lambda k: jaxrn.log_likelihood(net.replace(k=k), data, "particle", key=0))(5.0)
 
 
+def test_particles_are_resampled_by_their_weights():
+    net = jaxrn.parse("0 -> X @ k; X -> 0 @ 0.1; k = 4; observe y ~ Normal(X, 1)")
+    value = jaxrn.log_likelihood(net, {"t": TIMES, "y": SEEN}, "particle", key=0, particles=2**16)
+    exact = exact_log_likelihood(4.0, 0.1, 0, lambda n, y: stats.norm.pdf(y, n, 1))
+    assert float(value) == pytest.approx(exact, abs=0.15)
+
+
 def test_pseudo_marginal_mcmc_matches_quadrature():
     net = jaxrn.parse("0 -> X @ k; X -> 0 @ 1; k ~ Gamma(2, 0.3); X = 2; observe y = X")
     fit = jaxrn.fit(
