@@ -83,8 +83,8 @@ def _only_derivative(zero: Callable[..., Array], i: Array, y: Array, args: Timel
 _only_derivative.defjvp(lambda zero, primals, tangents: jax.jvp(zero, primals, tangents))
 
 
-def _unmoved_at_start(system: System, carrier: Carrier, end: Array, args: Timeline) -> Array:
-    """The vector at `end`, the instant of t0, as if its events' times depended on t0 alone."""
+def _unmoved_at_start(system: System, carrier: Carrier, i: Array, args: Timeline) -> Array:
+    """The vector at output `i`, which is at t0, as if the events' times depended on t0 alone."""
     kinetics, y = args.kinetics, system.start(args)
     t = jnp.asarray(kinetics.t0, float)
     clock = jax.lax.stop_gradient(t)
@@ -94,7 +94,11 @@ def _unmoved_at_start(system: System, carrier: Carrier, end: Array, args: Timeli
     done = Events.of(kinetics).settle(
         Moment(clock, BEFORE), watched, Moment(clock, AT), t, y, still
     )
-    return carrier.moved(done.y, t, end)
+
+    def past_output(k: Array, y: Array) -> Array:
+        return carrier.moved(system.visit(k, y, args)[0], args.end(k), args.end(k + 1))
+
+    return jax.lax.fori_loop(0, i, past_output, carrier.moved(done.y, t, args.end(jnp.int32(0))))
 
 
 def with_events(
@@ -135,13 +139,14 @@ def with_events(
         An event at t0 cannot come earlier, and comes after that output if it is any later.
         """
 
-        def movement() -> Array:
-            unmoved = _unmoved_at_start(system, carrier_in(i, args), args.end(i), args)
-            gap = y - unmoved
-            is_untouched = jnp.allclose(y, unmoved, atol=0.0)  # by an earlier output at t0
-            return jnp.where(is_untouched, gap - jax.lax.stop_gradient(gap), 0.0)
+        is_start = args.end(i) == args.kinetics.t0
 
-        return jax.lax.cond(args.end(i) == args.kinetics.t0, movement, lambda: jnp.zeros_like(y))
+        def movement() -> Array:
+            output = jnp.where(is_start, i, 0)  # under vmap, both branches run
+            gap = y - _unmoved_at_start(system, carrier_in(i, args), output, args)
+            return jnp.where(jnp.isfinite(gap), gap - jax.lax.stop_gradient(gap), 0.0)
+
+        return jax.lax.cond(is_start, movement, lambda: jnp.zeros_like(y))
 
     def visit(i: Array, both: Array, args: Timeline) -> tuple[Array, PyTree]:
         y, watched = split(both)

@@ -112,6 +112,19 @@ def test_an_output_at_the_start_does_not_move_with_an_event_there():
     np.testing.assert_allclose(by_output, np.diag([11, 11, 11 / np.e]), 1e-6, 1e-7)
 
 
+def test_a_second_measurement_at_the_start_follows_the_first():
+    net = jaxrn.parse("""
+        0 -> X @ 1; T = 9; observe y ~ Normal(X, 1)
+        when t >= T: X = 0
+    """)
+    ys = np.array([2.0, 3.0])
+    solved = lambda t0: jaxrn.log_likelihood(net.replace(t0=t0), {"t": [0.0, 0.0], "y": ys}, "lna")
+    exact = lambda t0: jax.scipy.stats.multivariate_normal.logpdf(
+        ys, -t0 * np.ones(2), np.eye(2) - t0
+    )
+    np.testing.assert_allclose(jax.grad(solved)(0.0), jax.grad(exact)(0.0), 1e-6)
+
+
 def test_an_event_that_is_set_off_moves_with_its_cause():
     net = jaxrn.parse("""
         B -> C @ 1; D -> E @ 1; A -> 0 @ 0; T = 1; U = 1; V = 1
