@@ -1,6 +1,6 @@
 """Makes any adaptive diffrax solver step one `ODETerm`, as the loop in `stepping` expects."""
 
-from typing import Any
+from typing import TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._errors import JaxrnError
 
-Solver = diffrax.AbstractSolver[Any]
+Solver: TypeAlias = diffrax.AbstractSolver
+# y, its error, what an interpolation needs, the solver's memory, and whether the step worked
+Step: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, diffrax.RESULTS]
 _EXPLICIT_AND_IMPLICIT = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
 _NEGLIGIBLE = 1e-4  # of the tolerance
 
@@ -20,7 +22,7 @@ def _all_implicit(term: diffrax.AbstractTerm) -> diffrax.AbstractTerm:
     return diffrax.MultiTerm(nothing, term)
 
 
-class _ImplicitPart(diffrax.AbstractAdaptiveSolver[Any]):
+class _ImplicitPart(diffrax.AbstractAdaptiveSolver):
     """An implicit-explicit solver, such as KenCarp4, with the whole field in its implicit part."""
 
     solver: Solver
@@ -30,13 +32,13 @@ class _ImplicitPart(diffrax.AbstractAdaptiveSolver[Any]):
     def order(self, terms: PyTree) -> int | None:
         return self.solver.order(_all_implicit(terms))
 
-    def init(self, terms: PyTree, *arguments: Any, **keywords: Any) -> PyTree:
+    def init(self, terms: PyTree, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         return self.solver.init(_all_implicit(terms), *arguments, **keywords)
 
-    def step(self, terms: PyTree, *arguments: Any, **keywords: Any) -> Any:
+    def step(self, terms: PyTree, *arguments: PyTree, **keywords: PyTree) -> Step:
         return self.solver.step(_all_implicit(terms), *arguments, **keywords)
 
-    def func(self, terms: PyTree, *arguments: Any, **keywords: Any) -> PyTree:
+    def func(self, terms: PyTree, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         return self.solver.func(_all_implicit(terms), *arguments, **keywords)
 
 

@@ -24,7 +24,7 @@ from .._kinetics.triggers import require_landing, triggers
 from .._language.expression import TIME, names_in
 from .._network.printing import expression_text
 from .._network.structure import START_TIME, Structure
-from .stepping import Legs, System, select
+from .system import Legs, System, select
 
 
 class Leg(NamedTuple):

@@ -1,12 +1,12 @@
 """Solves an equation built on a network's kinetics at given times, stopping at every switch."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError
@@ -17,9 +17,15 @@ from .._status import ADVICE, Status
 from .caveats import derivative_caveats
 from .event_system import Leg, require_solvable, with_events
 from .integrate import integrate
+from .output import Report
 from .settings import ODE
-from .stepping import Report, System, select
 from .stops import Stops
+from .system import System, select
+
+# A step may hide a pulse if a forcing ranges within it over more than this many times its change
+# from end to end, plus this share of its range over the run.
+_PULSE_FACTOR = 2
+_PULSE_SHARE = 0.01
 
 
 def _record(
@@ -49,10 +55,12 @@ class _Arguments(NamedTuple):
     extra: PyTree
 
     def source(self, i: Array) -> Array:
+        """What ends interval `i`: an index into the requested times and then the switches."""
         return i if self.stops is None else self.stops.order[i]
 
     def end(self, i: Array) -> Array:
-        k, times = self.source(i), len(self.ts)
+        k = self.source(i)
+        times = len(self.ts)
         requested = self.ts[jnp.minimum(k, times - 1)]
         if self.stops is None:
             return requested
@@ -61,7 +69,8 @@ class _Arguments(NamedTuple):
     def ends(self, i: Array, leg: Leg | None) -> tuple[Array, Array]:
         if leg is not None:
             return leg.left, leg.right
-        return jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0), self.end(i)
+        left = jnp.where(i > 0, self.end(jnp.maximum(i - 1, 0)), self.kinetics.t0)
+        return left, self.end(i)
 
     def held(self, i: Array) -> Kinetics:
         return self.kinetics if self.stops is None else self.stops.held(self.kinetics, i)
@@ -83,17 +92,20 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
         return jnp.asarray(flow.field(args.held(i), t, y, args.extra))
 
     def visit(i: Array, y: Array, args: _Arguments) -> tuple[Array, PyTree]:
-        row, times = args.source(i), len(args.ts)
+        row = args.source(i)
+        times = len(args.ts)
         visited, output = flow.visit(
             args.kinetics, jnp.minimum(row, times - 1), args.end(i), y, args.extra
         )
-        return (visited if args.stops is None else select(row < times, visited, y)), output
+        if args.stops is None:
+            return visited, output
+        return select(row < times, visited, y), output  # a switch is not visited
 
     def may_miss(i: Array, s0: Array, s1: Array, leg: Leg | None, args: _Arguments) -> Array:
         left, right = args.ends(i, leg)
         step = left + s0 * (right - left), left + s1 * (right - left)
         within, seen = variation(args.held(i), step, (args.kinetics.t0, args.ts[-1]))
-        return jnp.any(within > 2 * seen + 0.01)
+        return jnp.any(within > _PULSE_FACTOR * seen + _PULSE_SHARE)
 
     system = System(
         intervals,
@@ -112,7 +124,7 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
 
 
 def solve(
-    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"], extra: PyTree = None
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
     ts = jnp.asarray(ts)
@@ -132,7 +144,9 @@ def failed_where(faults: Array, status: Status, report: Report) -> Report:
     """The report, cut short at the first fault; `faults` is one flag, or one for each time."""
     faults = jnp.atleast_1d(faults)
     first = jnp.argmax(faults)
-    applies = jnp.any(faults) & (first <= report.reached - (len(faults) > 1))
+    # A fault at a time that was never reached means nothing. One flag for all always counts.
+    last_that_counts = report.reached - 1 if len(faults) > 1 else report.reached
+    applies = jnp.any(faults) & (first <= last_that_counts)
     return select(applies, Report(jnp.int32(status), first, report.steps), report)
 
 
@@ -142,13 +156,16 @@ def nan_beyond(report: Report, outputs: Float[Array, "time ..."]) -> Float[Array
 
 
 def raise_if_failed(status: Numeric, reached: Numeric, ts: Numeric) -> None:
-    if not is_traced(status, reached, ts) and (code := int(np.asarray(status))):
+    if is_traced(status, reached, ts):
+        return
+    ending = Status(int(np.asarray(status)))
+    if ending != Status.OK:
         time = np.asarray(ts)[min(int(np.asarray(reached)), len(ts) - 1)]
-        raise JaxrnError(f"The solve failed before t = {time:g}: {ADVICE[Status(code)]}.")
+        raise JaxrnError(f"The solve failed before t = {time:g}: {ADVICE[ending]}.")
 
 
-def checked_times(ts: Any, t0: Numeric) -> Float[Any, " time"]:
-    ts = as_float(ts, "ts")
+def checked_times(times: object, t0: Numeric) -> Numeric:
+    ts = as_float(times, "ts")
     if ts.ndim != 1 or not ts.size:
         raise JaxrnError(
             "ts must be a sequence of one or more times, such as numpy.linspace(0, 10, 101)."
@@ -157,7 +174,9 @@ def checked_times(ts: Any, t0: Numeric) -> Float[Any, " time"]:
         return ts
     if not np.all(np.isfinite(ts)):
         raise JaxrnError("ts holds a time that is NaN or infinite.")
-    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
+    falls = np.diff(ts) < 0
+    if falls.any():
+        i = np.argmax(falls)
         raise JaxrnError(f"ts must not decrease, but {ts[i + 1]:g} follows {ts[i]:g}. Sort it.")
     if not is_traced(t0) and ts[0] < np.max(t0):
         raise JaxrnError(

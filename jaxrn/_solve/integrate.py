@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._errors import warn
+from .output import Report
 from .settings import ODE
-from .stepping import Legs, Report, System, march
+from .stepping import march
+from .system import Legs, System
 from .tangents import Perturbed, no_tangent, push
 
 _CURVED_THRESHOLD = "A second derivative misses how the time of an event on the state curves."
+_LEAST_LENGTH = 1e-100  # an input below this counts as zero, which has no relative change
 
 
 def _primal(pair: tuple[PyTree, PyTree] | None) -> PyTree:
@@ -23,7 +25,10 @@ def _primal(pair: tuple[PyTree, PyTree] | None) -> PyTree:
 def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
     """The system whose state is (y, dy/dθ), and whose arguments are (args, directions of θ)."""
 
-    def lifted(function: Callable[..., PyTree], both: tuple[PyTree, PyTree], *state: PyTree) -> Any:
+    def lifted(
+        function: Callable[..., PyTree], both: tuple[PyTree, PyTree], *state: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """`function(*state, args)`, and its derivative along each direction."""
         args, directions = both
         primals = tuple(_primal(pair) for pair in state)
         tangents = tuple(None if pair is None else pair[1] for pair in state)
@@ -44,8 +49,10 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
 
     def lifted_legs(legs: Legs) -> Legs:
         def arrive(i: Array, y: PyTree, leg: PyTree, both: PyTree) -> tuple[PyTree, PyTree]:
-            values, slopes = lifted(functools.partial(legs.arrive, i), both, y, leg)
-            return (values[0], slopes[0]), (values[1], slopes[1])
+            (y, leg), (y_slopes, leg_slopes) = lifted(
+                functools.partial(legs.arrive, i), both, y, leg
+            )
+            return (y, y_slopes), (leg, leg_slopes)
 
         return Legs(
             lambda both: lifted(legs.first, both),
@@ -84,13 +91,14 @@ def integrate(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
 
 def _integrate_jvp(
     system: System, ode: ODE, primals: tuple[PyTree], tangents: tuple[PyTree]
-) -> Any:
-    (args,), perturbed = primals, Perturbed.among(tangents[0])
+) -> tuple[tuple[PyTree, Report], tuple[PyTree, Report]]:
+    (args,) = primals
+    perturbed = Perturbed.among(tangents[0])
     for caveat in system.caveats:
         warn(caveat)
     # Relative changes of each input give sensitivities in the state's own units.
     lengths = jax.lax.stop_gradient(jnp.abs(perturbed.flat(args)))
-    lengths = jnp.where((lengths > 1e-100) & (lengths < jnp.inf), lengths, 1.0)
+    lengths = jnp.where((lengths > _LEAST_LENGTH) & (lengths < jnp.inf), lengths, 1.0)
     lifted = _with_sensitivities(system, perturbed)
     (outputs, slopes), report = integrate(lifted, ode, (args, perturbed.basis(args, lengths)))
     direction = perturbed.flat(tangents[0]) / lengths

@@ -1,10 +1,15 @@
 """A linearly implicit diffrax solver for stiff networks: no Newton iteration, one inverse a step.
 
-The coefficients are those of Rodas5P (Steinebach, BIT Numerical Mathematics 63, 2023).
+The coefficients are those of Rodas5P (Steinebach, BIT Numerical Mathematics 63, 2023). With
+J = ∂f/∂y, stage i solves
+
+    (I / γh − J) kᵢ = f(t + nodeᵢ h, y + Σ aᵢⱼ kⱼ) + Σ cᵢⱼ kⱼ / h + dᵢ h ∂f/∂t.
+
+The step ends at the last stage's state plus its k, and that k is the error estimate.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -12,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import matmul
+from .._arrays import Numeric, matmul
+from .diffrax_solvers import Step
 
 _GAMMA = 0.21193756319429014
 _LAST = [
@@ -89,6 +95,7 @@ _SMALL = 16
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By Gauss–Jordan elimination with partial pivoting, if the matrix is small."""
     n = len(matrix)
     if n > _SMALL:
         return jnp.linalg.inv(matrix)
@@ -100,7 +107,8 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         swapped = jnp.where((rows == best)[:, None], table[k], table)
         return jnp.where((rows == k)[:, None], pivot, swapped - swapped[:, k][:, None] * pivot)
 
-    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, jnp.eye(n)], axis=1))[:, n:]
+    beside_identity = jnp.concatenate([matrix, jnp.eye(n)], axis=1)
+    return jax.lax.fori_loop(0, n, eliminate, beside_identity)[:, n:]
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
@@ -111,51 +119,57 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     and `depth` sweeps solve each stage exactly.
     """
 
-    term_structure: ClassVar[Any] = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    term_structure: ClassVar[type] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., diffrax.LocalLinearInterpolation]] = (
+        diffrax.LocalLinearInterpolation
+    )
     depth: int = 0
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+    def init(
+        self, terms: diffrax.ODETerm, t0: Numeric, t1: Numeric, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+    def func(self, terms: diffrax.ODETerm, t0: Numeric, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.ODETerm,
+        t0: Numeric,
+        t1: Numeric,
         y0: PyTree,
         args: PyTree,
         solver_state: None,
-        made_jump: Any,
-    ) -> Any:
-        h, tree_map = t1 - t0, jax.tree.map
-        (vector, *rest), layout = jax.tree.flatten(y0)
+        made_jump: Numeric,
+    ) -> Step:
+        h = t1 - t0
+        (vector, *sensitivities), layout = jax.tree.flatten(y0)
 
         def field(t: Array, y: PyTree) -> PyTree:
             return terms.vf(t, y, args)
 
-        jacobian = jax.jacfwd(
-            lambda v: jax.tree.leaves(field(t0, jax.tree.unflatten(layout, [v, *rest])))[0]
-        )(vector)
+        def own_field(vector: Array) -> Array:
+            y = jax.tree.unflatten(layout, [vector, *sensitivities])
+            return jax.tree.leaves(field(t0, y))[0]
+
+        jacobian = jax.jacfwd(own_field)(vector)
         block_inverse = inverse(jnp.eye(len(vector)) / (_GAMMA * h) - jacobian)
-        drift_in_time = jax.jvp(lambda t: field(t, y0), (t0,), (jnp.ones_like(t0),))[1]
+        _, drift_in_time = jax.jvp(lambda t: field(t, y0), (t0,), (jnp.ones_like(t0),))
+
+        def corrected(k: Array, right: Array, pushed: Array) -> Array:
+            residual = right + pushed - k / (_GAMMA * h)
+            return k + matmul(block_inverse, residual)
 
         def solve(right: PyTree) -> PyTree:
-            k = tree_map(lambda r: matmul(block_inverse, r), right)
+            """Each sweep makes one more level of sensitivities exact."""
+            k = jax.tree.map(lambda r: matmul(block_inverse, r), right)
             for _ in range(self.depth):
-                pushed = jax.jvp(lambda y: field(t0, y), (y0,), (k,))[1]
-                k = tree_map(
-                    lambda k, r, p: k + matmul(block_inverse, r + p - k / (_GAMMA * h)),
-                    k,
-                    right,
-                    pushed,
-                )
+                _, pushed = jax.jvp(lambda y: field(t0, y), (y0,), (k,))
+                k = jax.tree.map(corrected, k, right, pushed)
             return k
 
         def combined(weights: Array, stages: Array) -> Array:
@@ -163,22 +177,17 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
         def stage(i: Array, ks: PyTree) -> PyTree:
             a, c, node, d = (jnp.asarray(table)[i] for table in (_A, _C, _NODES, _TIME_WEIGHTS))
-            slope = field(t0 + node * h, tree_map(lambda y, k: y + combined(a, k), y0, ks))
-            right = tree_map(
+            state = jax.tree.map(lambda y, k: y + combined(a, k), y0, ks)
+            slope = field(t0 + node * h, state)
+            right = jax.tree.map(
                 lambda f, k, ft: f + combined(c, k) / h + h * d * ft, slope, ks, drift_in_time
             )
-            return tree_map(
+            return jax.tree.map(
                 lambda k, new: jax.lax.dynamic_update_index_in_dim(k, new, i, 0), ks, solve(right)
             )
 
-        ks = jax.lax.fori_loop(
-            0, _STAGES, stage, tree_map(lambda y: jnp.zeros((_STAGES, *y.shape)), y0)
-        )
-        y1 = tree_map(lambda y, k: y + combined(_A[-1], k) + k[-1], y0, ks)
-        return (
-            y1,
-            tree_map(lambda k: k[-1], ks),
-            {"y0": y0, "y1": y1},
-            None,
-            diffrax.RESULTS.successful,
-        )
+        blank = jax.tree.map(lambda y: jnp.zeros((_STAGES, *y.shape)), y0)
+        ks = jax.lax.fori_loop(0, _STAGES, stage, blank)
+        y1 = jax.tree.map(lambda y, k: y + combined(_A[-1], k) + k[-1], y0, ks)
+        error = jax.tree.map(lambda k: k[-1], ks)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -1,13 +1,16 @@
 """`ODE`: the settings of every differential-equation solve, and the solvers that they select."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import diffrax
 
 from .._errors import JaxrnError, require_choice, require_count, require_positive
-from .diffrax_solvers import adapted, require_usable
+from .diffrax_solvers import Solver, adapted, require_usable
 from .rosenbrock import Rosenbrock
+
+_EXPLICIT_STEPS = 10_000
+_EXPLICIT_STEPS_PER_INTERVAL = 30
+_NEWTON_ATOL = 1e-6  # of rtol: an implicit solver's root finder needs some absolute tolerance
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class ODE:
 
     rtol: float = 1e-8
     atol: float | None = None
-    solver: Any = "auto"
+    solver: str | Solver = "auto"
     max_steps: int = 1_000_000
 
     def __post_init__(self) -> None:
@@ -48,10 +51,10 @@ def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:
 
 def explicit_budget(intervals: int) -> int:
     """The steps that "auto" grants the explicit solver before it calls the problem stiff."""
-    return 10_000 + 30 * intervals
+    return _EXPLICIT_STEPS + _EXPLICIT_STEPS_PER_INTERVAL * intervals
 
 
-def diffrax_solver(ode: ODE, choice: Any, depth: int) -> diffrax.AbstractSolver[Any]:
+def diffrax_solver(ode: ODE, choice: str | Solver, depth: int) -> Solver:
     if isinstance(choice, str):
         return Rosenbrock(depth) if choice == "stiff" else diffrax.Tsit5(scan_kind="lax")
-    return adapted(choice, ode.rtol, ode.atol or 1e-6 * ode.rtol)
+    return adapted(choice, ode.rtol, ode.atol or _NEWTON_ATOL * ode.rtol)

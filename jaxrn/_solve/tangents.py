@@ -6,7 +6,7 @@ those, which JAX can transpose.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +38,12 @@ class Perturbed(NamedTuple):
             leaves[position] = leaf
         return jax.tree.unflatten(definition, leaves)
 
-    def basis(self, tree: PyTree, lengths: Any) -> list[Float[Array, "... direction"]]:
+    def basis(
+        self, tree: PyTree, lengths: Float[Array | np.ndarray, " direction"]
+    ) -> list[Float[Array | np.ndarray, "... direction"]]:
         """For each perturbed leaf, its share of directions along the axes with these lengths."""
-        shares, first = [], 0
+        shares = []
+        first = 0
         for leaf in self.select(tree):
             rows = np.eye(leaf.size, len(lengths), first).reshape(*leaf.shape, len(lengths))
             shares.append(rows * lengths)
@@ -50,15 +53,17 @@ class Perturbed(NamedTuple):
 
 def push(
     function: Callable[..., PyTree], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
-) -> Any:
+) -> tuple[PyTree, PyTree]:
     """`jax.jvp` for many directions at once, which lie along each tangent's last axis."""
-    return jax.vmap(lambda *t: jax.jvp(function, primals, t), in_axes=-1, out_axes=(None, -1))(
-        *tangents
-    )
+
+    def along(*direction: PyTree) -> tuple[PyTree, PyTree]:
+        return jax.jvp(function, primals, direction)
+
+    return jax.vmap(along, in_axes=-1, out_axes=(None, -1))(*tangents)
 
 
 def no_tangent(tree: PyTree) -> PyTree:
-    def zero(leaf: Array) -> Any:
+    def zero(leaf: Array) -> Array | np.ndarray:
         inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         return jnp.zeros_like(leaf) if inexact else np.zeros(jnp.shape(leaf), jax.dtypes.float0)
 
@@ -77,27 +82,29 @@ def in_forward_mode(
     def wrapped(args: PyTree) -> tuple[Array, PyTree]:
         return function(args)
 
-    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> Any:
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         perturbed = Perturbed.among(tangents[0])
         direction = perturbed.flat(tangents[0])
 
         def with_slopes(args: PyTree) -> tuple[Array, PyTree]:
-            def along(moves: list[Array]) -> Any:
-                inner = lambda moving: function(perturbed.insert(args, moving))  # noqa: E731
-                return jax.jvp(inner, (perturbed.select(args),), (moves,), has_aux=True)
+            """The value and then its slopes, along one last axis."""
+
+            def moved(moving: list[Array]) -> tuple[Array, PyTree]:
+                return function(perturbed.insert(args, moving))
+
+            def along(moves: PyTree) -> tuple[Array, Array, PyTree]:
+                return jax.jvp(moved, (perturbed.select(args),), (moves,), has_aux=True)
 
             basis = perturbed.basis(args, np.ones(direction.size))
             value, slopes, extras = jax.vmap(along, in_axes=-1, out_axes=(None, -1, None))(basis)
             value = value[..., None]
-            return jnp.concatenate(
-                [value, jnp.where(jnp.isfinite(value), slopes, 0.0)], axis=-1
-            ), extras
+            slopes = jnp.where(jnp.isfinite(value), slopes, 0.0)
+            return jnp.concatenate([value, slopes], axis=-1), extras
 
+        # Wrapped in turn, so that a second derivative takes this rule too.
         both, extras = in_forward_mode(with_slopes)(primals[0])
-        return (both[..., 0], extras), (
-            jnp.sum(both[..., 1:] * direction, axis=-1),
-            no_tangent(extras),
-        )
+        value, slopes = both[..., 0], both[..., 1:]
+        return (value, extras), (jnp.sum(slopes * direction, axis=-1), no_tangent(extras))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
