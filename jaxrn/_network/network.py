@@ -26,6 +26,8 @@ from .structure import SIZE, START_TIME, Structure
 from .validation import check_values
 
 if TYPE_CHECKING:
+    import diffrax
+
     from .._formats.files import PathLike
 
 
@@ -206,15 +208,24 @@ class Network:
 
     def to_sbml(self) -> str:
         """The model as SBML Level 3, which `load` reads back."""
-        from .._formats.sbml.writing import sbml_text
+        from .._conversions import to_sbml
 
-        return sbml_text(checked(self))
+        return to_sbml(self)
 
     def save(self, path: "PathLike") -> None:
         """Write the model as SBML if the name ends in .xml or .sbml, and otherwise as text."""
-        from .._formats.model_files import save_model
+        from .._conversions import to_file
 
-        save_model(self, path)
+        to_file(self, path)
+
+    def ode_term(self) -> diffrax.ODETerm:
+        """The rate equations as a diffrax term, for the vector of all species. It needs no `args`.
+
+        A model with events is refused. Give the times at which a rate switches as `jump_ts`.
+        """
+        from .._conversions import to_ode_term
+
+        return to_ode_term(self)
 
     def __repr__(self) -> str:
         counts = f"{len(self.species)} species, {len(self._structure.channels)} reactions"
