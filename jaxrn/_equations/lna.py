@@ -1,15 +1,15 @@
 """The linear noise approximation: x' = F and V' = JV + VJᵀ + D, with covariance V / size."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import matmul
+from .._arrays import Numeric, Times, matmul
 from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
 from .._network.conservation import reduction
@@ -25,6 +25,8 @@ from .rate_equations import warn_if_negative
 
 # Up to this many free species, scalar equations run several times faster than matrices.
 _UNROLLED_RANK = 4
+_UNROLLED_PICKS = 16  # up to this many entries, slices fuse where a gather would not
+_RATE_ROUNDING = 1e-9  # of the largest rate: one that is less negative than this counts as zero
 
 
 def feasible(x: Float[Array, "... species"]) -> Float[Array, "... species"]:
@@ -40,10 +42,11 @@ class MomentEquations:
         self.free, self.link, _ = reduction(structure)
         self.species, rank = self.link.shape
         self.rows, self.columns = np.triu_indices(rank)
+        # For each entry of V, its place in the packed triangle.
         self.square = np.zeros((rank, rank), dtype=int)
-        self.square[self.rows, self.columns] = self.square[self.columns, self.rows] = np.arange(
-            len(self.rows)
-        )
+        places = np.arange(len(self.rows))
+        self.square[self.rows, self.columns] = places
+        self.square[self.columns, self.rows] = places
 
     def pack(
         self, mean: Float[Array, " species"], v: Float[Array, "free free"]
@@ -64,34 +67,39 @@ class MomentEquations:
     def full_covariance(self, v: Float[Array, "free free"]) -> Float[Array, "species species"]:
         return self.to_species(self.to_species(v).T)
 
-    def start(self, kinetics: Kinetics, _: Any) -> Float[Array, " component"]:
+    def start(self, kinetics: Kinetics, _: PyTree) -> Float[Array, " component"]:
         return jnp.concatenate([kinetics.start, jnp.zeros(len(self.rows))])
 
-    def field(self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: Any) -> Any:
+    def field(
+        self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: PyTree
+    ) -> Array | list[Array]:
         """A filter can push a mean below zero. There, F is extended linearly and D held."""
         if len(self.free) <= _UNROLLED_RANK:
             return self._unrolled_field(kinetics, t, list(y))
         mean, v = self.unpack(y)
         x = kinetics.feasible(mean)
         drift, jacobian = push(lambda x: kinetics.drift(t, x), (x,), (np.eye(self.species),))
-        spread = matmul(self.to_free(jacobian), self.to_species(v))
+        spread = matmul(self.to_free(jacobian), self.to_species(v))  # JV
         changes = self.to_free(kinetics.stoichiometry())
+        # D = S diag(ρ) Sᵀ, packed.
         noise = matmul(changes[self.rows] * changes[self.columns], kinetics.rates(t, x))
         packed = self.pack(drift + matmul(jacobian, mean - x), spread + spread.T)
         return packed + jnp.concatenate([jnp.zeros(self.species), noise])
 
     def _unrolled_field(self, kinetics: Kinetics, t: Array, y: list[Array]) -> list[Array]:
         """The same equations in scalars, so that XLA sees no gathers and no zeros."""
-        mean, v = y[: self.species], [[y[self.species + k] for k in row] for row in self.square]
+        mean = y[: self.species]
+        v = [[y[self.species + k] for k in row] for row in self.square]
         x = [
-            m if free else feasible(m)
-            for m, free in zip(mean, kinetics.written.signed, strict=True)
+            m if signed else feasible(m)
+            for m, signed in zip(mean, kinetics.written.signed, strict=True)
         ]
         rates, slope = jax.linearize(lambda x: list(map(jnp.asarray, kinetics.rate_terms(t, x))), x)
 
-        def times_jacobian(direction: list[Any]) -> list[Array]:
+        def times_jacobian(direction: list[Numeric]) -> list[Array]:
             return kinetics.net_change(slope([jnp.asarray(d, float) for d in direction]))
 
+        # Each column of V in all species, and then of JV.
         in_full = [
             [sum(w * c for w, c in zip(row, column, strict=True) if w) for row in self.link]
             for column in v
@@ -128,7 +136,7 @@ class MomentEquations:
         mean, move = self.acted(act, mean)
         return self.pack(mean, carried(move, v))
 
-    def flow(self, **overrides: Any) -> Flow:
+    def flow(self, **overrides: Callable[..., PyTree]) -> Flow:
         flow = Flow(self.start, self.field, magnitude=self.magnitude, jump=self.jump)
         return flow._replace(**overrides)
 
@@ -141,14 +149,14 @@ def carried(
 
 
 def _pick(vector: Float[Array, " n"], indices: Int[np.ndarray, "..."]) -> Float[Array, "..."]:
-    if not 0 < indices.size <= 16:
+    if not 0 < indices.size <= _UNROLLED_PICKS:
         return vector[indices]
     return jnp.stack([vector[i] for i in indices.ravel()]).reshape(indices.shape)
 
 
 def has_negative_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> Bool[Array, ""]:
     rates = kinetics.rates(t, kinetics.feasible(x))
-    return jnp.min(rates) < -1e-9 * jnp.max(jnp.abs(rates))
+    return jnp.min(rates) < -_RATE_ROUNDING * jnp.max(jnp.abs(rates))
 
 
 def check_rates(
@@ -163,9 +171,8 @@ def check_rates(
         return report
     faults = jax.vmap(has_negative_rate, (None, 0, 0))(kinetics, ts, means)
     report = failed_where(faults, Status.NEGATIVE_RATE, report)
-    return failed_where(
-        has_negative_rate(kinetics, kinetics.t0, kinetics.start), Status.NEGATIVE_RATE, report
-    )
+    at_start = has_negative_rate(kinetics, kinetics.t0, kinetics.start)
+    return failed_where(at_start, Status.NEGATIVE_RATE, report)
 
 
 class Moments(eqx.Module):
@@ -185,26 +192,25 @@ class Moments(eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _moments(ode: ODE, net: Network, ts: Float[Array, " time"]) -> tuple[Moments, Report]:
-    equations, kinetics = MomentEquations(net._structure), Kinetics.of(net)
+    equations = MomentEquations(net._structure)
+    kinetics = Kinetics.of(net)
     ys, report = solve(equations.flow(), ode, kinetics, ts)
     mean, v = jax.vmap(equations.unpack)(ys)
-    report = failed_where(
-        ~(net.size > 0), Status.INVALID_VALUE, check_rates(kinetics, ts, mean, report)
-    )
+    report = check_rates(kinetics, ts, mean, report)
+    report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
     cov = jax.vmap(equations.full_covariance)(v) / net.size
-    return Moments(
-        ts, nan_beyond(report, mean), nan_beyond(report, cov), report.status, net.species
-    ), report
+    mean, cov = nan_beyond(report, mean), nan_beyond(report, cov)
+    return Moments(ts, mean, cov, report.status, net.species), report
 
 
-def moments(net: Network, ts: Any, *, ode: ODE | None = None) -> Moments:
+def moments(net: Network, ts: Times, *, ode: ODE | None = None) -> Moments:
     """The mean and covariance of the densities at `ts` under the linear noise approximation.
 
     Exact for networks whose rates are linear. `ode` holds the solver's settings.
     """
     net = checked(net)
-    ts = checked_times(ts, net.t0)
-    result, report = _moments(checked_settings(ode), net, ts)
-    raise_if_failed(report.status, report.reached, ts)
+    times = checked_times(ts, net.t0)
+    result, report = _moments(checked_settings(ode), net, times)
+    raise_if_failed(report.status, report.reached, times)
     warn_if_negative(result.mean, net._structure)
     return result

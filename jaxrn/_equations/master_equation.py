@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_float, concrete, is_traced, stack, untraced
+from .._arrays import Times, as_float, concrete, is_traced, stack, untraced
 from .._errors import JaxrnError, require_positive, species_index, suggestion, warn
 from .._kinetics.counts import JumpProcess
 from .._kinetics.kinetics import Kinetics
@@ -23,7 +23,15 @@ from .._solve.stepping import Report
 from .._status import Status, StatusField
 from .state_space import StateSpace, reachable
 
-_FIRST_REACH, _GROWTH = 24.0, 2.5
+_FIRST_REACH = 24.0  # counts on each side of the start
+_GROWTH = 2.5  # of the reach, at a wall that leaks
+_ENDLESS_REACH = 1e9  # for a box that cannot grow, and so must hold every state
+_NO_LIMIT = -1
+_NEGLIGIBLE_FAULT = 1e-7  # the flow through bad propensities that rounding may explain
+_NOTABLE_LOSS = 1e-4  # of the probability, through the user's own limits
+_RTOL = 1e-8
+_LARGEST_ATOL = 1e-13
+_ATOL_SHARE = 1e-4  # of the tolerance, so that the solver's error cannot pass for a leak
 
 
 class Distribution(eqx.Module):
@@ -39,7 +47,7 @@ class Distribution(eqx.Module):
     cov: Float[Array, "time species species"]
     lost_mass: Float[Array, " time"]
     probabilities: Float[Array, "time state"]
-    states: Int[Any, "state species"]
+    states: Int[Array | np.ndarray, "state species"]
     status: StatusField = StatusField()
     species: tuple[str, ...] = eqx.field(static=True)
     _largest: tuple[int, ...] = eqx.field(static=True)
@@ -50,55 +58,84 @@ class Distribution(eqx.Module):
         return jax.ops.segment_sum(self.probabilities.T, self.states[:, i], self._largest[i] + 1).T
 
 
+class _Projection(NamedTuple):
+    """The solution within one box."""
+
+    mean: Float[Array, "time species"]
+    cov: Float[Array, "time species species"]
+    lost_mass: Float[Array, " time"]
+    probabilities: Float[Array, "time state"]
+    walls: Float[Array, " wall"]  # the probability that each has taken by the end
+    faults: Float[Array, " reaction"]  # the same for each negative or undefined propensity
+    report: Report
+
+
+class _Lattice(NamedTuple):
+    start: Int[np.ndarray, " species"]
+    changes: Int[np.ndarray, "reaction species"]
+    needs: Int[np.ndarray, "reaction species"]  # the counts without which each cannot fire
+
+    def within(
+        self, reach: Float[np.ndarray, "species 2"], limits: Int[np.ndarray, " species"]
+    ) -> StateSpace:
+        """The states up to `reach` below and above the start, or from zero to a species' limit."""
+        below, above = reach.astype(int).T
+        is_limited = limits != _NO_LIMIT
+        low = np.where(is_limited, 0, self.start - below)
+        high = np.where(is_limited, limits, self.start + above)
+        return reachable(self.start, self.changes, self.needs, low, high)
+
+
 def _field(kinetics: Kinetics, t: Array, y: Array, space: StateSpace) -> Array:
-    """After the states come a sink for each wall of the box, and one for each bad reaction."""
+    """p'(n) = Σⱼ aⱼ(n − sⱼ) p(n − sⱼ) − aⱼ(n) p(n), for propensities a and changes s.
+
+    After the states come a sink for each wall of the box, and one for each bad reaction.
+    """
     states, species = space.counts.shape
-    p, rates = y[:states], JumpProcess(kinetics).propensities(t, list(space.counts.T.astype(float)))
-    change, walls, faults = jnp.zeros(states), jnp.zeros(2 * species), []
-    for rate, sources, exits, net in zip(
+    p = y[:states]
+    rates = JumpProcess(kinetics).propensities(t, list(space.counts.T.astype(float)))
+    change = jnp.zeros(states)
+    walls = jnp.zeros(2 * species)
+    faults = []
+    for rate, sources, exits, changed in zip(
         rates, space.sources, space.exits, kinetics.structure.changes, strict=True
     ):
         flow = jnp.where((rate >= 0) & (rate < np.inf), rate, 0.0) * p
         change += jnp.append(flow, 0.0)[sources] - flow
-        for wall in (2 * i + side for i in net for side in (0, 1)):
-            walls += jnp.sum(jnp.where(exits == wall, flow, 0.0)) * (np.arange(2 * species) == wall)
-        faults.append(
-            jnp.sum(jnp.where(jnp.isfinite(rate), jnp.where(rate < 0, -rate, 0.0), 1.0) * p)
-        )
+        for wall in (2 * i + side for i in changed for side in (0, 1)):
+            leak = jnp.sum(jnp.where(exits == wall, flow, 0.0))
+            walls += leak * (np.arange(2 * species) == wall)
+        badness = jnp.where(jnp.isfinite(rate), jnp.where(rate < 0, -rate, 0.0), 1.0)
+        faults.append(jnp.sum(badness * p))
     return jnp.concatenate([change, walls, jnp.stack(faults)])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _project(
-    ode: ODE, kinetics: Kinetics, ts: Array, space: StateSpace
-) -> tuple[tuple[Array, ...], Array, Array, Report]:
+def _project(ode: ODE, kinetics: Kinetics, ts: Array, space: StateSpace) -> _Projection:
     states, species = space.counts.shape
     length = states + 2 * species + len(space.sources)
-    ys, report = solve(
-        Flow(lambda *_: jnp.zeros(length).at[0].set(1.0), _field), ode, kinetics, ts, space
-    )
-    walls, faults = ys[:, states : states + 2 * species], ys[:, states + 2 * species :]
-    report = failed_where(jnp.max(faults, axis=1) > 1e-7, Status.BAD_PROPENSITY, report)
-    p, size = nan_beyond(report, ys[:, :states]), JumpProcess(kinetics).size
-    offsets, weights = (
-        (space.counts - space.counts[0]) / size,
-        p / jnp.sum(p, axis=1, keepdims=True),
-    )
+    flow = Flow(lambda *_: jnp.zeros(length).at[0].set(1.0), _field)
+    ys, report = solve(flow, ode, kinetics, ts, space)
+    p, walls, faults = jnp.split(ys, [states, states + 2 * species], axis=1)
+    is_bad = jnp.max(faults, axis=1) > _NEGLIGIBLE_FAULT
+    report = failed_where(is_bad, Status.BAD_PROPENSITY, report)
+    p = nan_beyond(report, p)
+    size = JumpProcess(kinetics).size
+    # Moments are taken about the start, so that large counts do not cancel.
+    offsets = (space.counts - space.counts[0]) / size
 
     def moments(weights: Array) -> tuple[Array, Array]:
-        mean = weights @ offsets
-        return mean + space.counts[0] / size, (offsets - mean).T * weights @ (offsets - mean)
+        shift = weights @ offsets
+        deviations = offsets - shift
+        return shift + space.counts[0] / size, (deviations.T * weights) @ deviations
 
-    results = (
-        *jax.lax.map(moments, weights),
-        jnp.abs(jnp.sum(walls, axis=1)),
-        jnp.where(p < 0, 0.0, p),
-    )
-    return results, walls[-1], faults[-1], report
+    mean, cov = jax.lax.map(moments, p / jnp.sum(p, axis=1, keepdims=True))
+    lost_mass = jnp.abs(jnp.sum(walls, axis=1))
+    probabilities = jnp.where(p < 0, 0.0, p)
+    return _Projection(mean, cov, lost_mass, probabilities, walls[-1], faults[-1], report)
 
 
-def _lattice(process: JumpProcess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, each reaction's change, and the counts that each needs."""
+def _lattice(process: JumpProcess) -> _Lattice:
     structure = process.kinetics.written
     start, changes = concrete((process.start, process.kinetics.stoichiometry()))
     if is_traced(start, changes):
@@ -113,11 +150,65 @@ def _lattice(process: JumpProcess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for j, channel in enumerate(structure.channels):
         for name, count in channel.reactants if channel.mass_action else ():
             needs[j, structure.index[name]] = count
-    return stack(start).astype(int), changes, needs
+    return _Lattice(stack(start).astype(int), changes, needs)
+
+
+def _checked_limits(
+    limits: Mapping[str, int], species: tuple[str, ...], start: Int[np.ndarray, " species"]
+) -> Int[np.ndarray, " species"]:
+    tops = np.full(len(species), _NO_LIMIT)
+    for name, limit in limits.items():
+        if name not in species:
+            raise JaxrnError(f"limits names no species '{name}'. {suggestion(name, species)}")
+        i = species.index(name)
+        tops[i] = int(as_float(limit, "A limit"))
+        if tops[i] < start[i]:
+            raise JaxrnError(f"The limit of {name} is below its starting count. Raise it.")
+    return tops
+
+
+def _all_states(lattice: _Lattice, limits: Int[np.ndarray, " species"]) -> StateSpace:
+    try:
+        return lattice.within(np.full((len(limits), 2), _ENDLESS_REACH), limits)
+    except JaxrnError as fault:
+        raise JaxrnError(
+            f"{fault} Under jit or vmap the truncation cannot grow by itself: give "
+            "limits={'A': 100, ...}."
+        ) from None
+
+
+def _grown(
+    ode: ODE,
+    kinetics: Kinetics,
+    ts: Float[np.ndarray, " time"],
+    lattice: _Lattice,
+    limits: Int[np.ndarray, " species"],
+    tolerance: float,
+) -> tuple[StateSpace, _Projection]:
+    """Push out each wall that leaks, until no more than `tolerance` is lost."""
+    reach = np.full((len(limits), 2), _FIRST_REACH)
+    while True:
+        space = lattice.within(reach, limits)
+        found = jax.device_get(untraced(_project, ode, kinetics, ts, space))
+        if found.report.status == Status.BAD_PROPENSITY:
+            channel = kinetics.written.channels[np.argmax(found.faults)]
+            raise JaxrnError(
+                f"The propensity of '{channel_text(channel)}' is negative or not a number in a "
+                f"state that paths reach."
+            )
+        raise_if_failed(found.report.status, found.report.reached, ts)
+        leaks = found.walls.reshape(-1, 2) * (limits == _NO_LIMIT)[:, None]
+        if leaks.sum() <= tolerance:
+            break
+        reach[leaks > tolerance / leaks.size] *= _GROWTH
+    lost = found.walls.sum()
+    if lost > max(tolerance, _NOTABLE_LOSS):
+        warn(f"The limits lose {lost:.3g} of the probability. Raise them.")
+    return space, found
 
 
 def master_equation(
-    net: Network, ts: Any, *, tolerance: float = 1e-8, limits: Mapping[str, int] | None = None
+    net: Network, ts: Times, *, tolerance: float = 1e-8, limits: Mapping[str, int] | None = None
 ) -> Distribution:
     """The exact distribution of a small system, differentiable in its parameters.
 
@@ -128,70 +219,30 @@ def master_equation(
         limits: The largest count of each species to keep, in place of a truncation that grows.
             Needed under `jit` or `vmap` for any species that is not bounded by a conserved total.
     """
-    require_no_events((net := checked(net))._structure, "master_equation")
-    ts, process = checked_times(ts, net.t0), JumpProcess.of(net)
+    net = checked(net)
+    require_no_events(net._structure, "master_equation")
+    times = checked_times(ts, net.t0)
+    process = JumpProcess.of(net)
     require_positive("tolerance", tolerance, below=1)
     concrete(process).require_whole()
-    start, changes, needs = _lattice(process)
-    fixed = np.full(len(start), -1)
-    for name, limit in (limits or {}).items():
-        if name not in net.species:
-            raise JaxrnError(f"limits names no species '{name}'. {suggestion(name, net.species)}")
-        if (top := int(as_float(limit, "A limit"))) < start[net.species.index(name)]:
-            raise JaxrnError(f"The limit of {name} is below its starting count. Raise it.")
-        fixed[net.species.index(name)] = top
-    ode = ODE(rtol=1e-8, atol=min(1e-13, tolerance * 1e-4), solver="explicit")
-    known = concrete((process.kinetics, ts))
-    reach = np.full((len(start), 2), 1e9 if is_traced(known) else _FIRST_REACH)
-    reach[fixed >= 0, 0] = start[fixed >= 0]
-    while True:
-        high = np.where(fixed >= 0, fixed, start + reach[:, 1].astype(int))
-        space = _states(
-            start, changes, needs, start - reach[:, 0].astype(int), high, is_traced(known)
-        )
-        if is_traced(known):
-            break
-        results, walls, faults, report = jax.device_get(untraced(_project, ode, *known, space))
-        if report.status == Status.BAD_PROPENSITY:
-            raise JaxrnError(
-                f"The propensity of '{channel_text(net._structure.channels[np.argmax(faults)])}' "
-                f"is negative or not a number in a state that paths reach."
-            )
-        raise_if_failed(report.status, report.reached, known[1])
-        leaks = walls.reshape(-1, 2) * (fixed < 0)[:, None]
-        if leaks.sum() <= tolerance:
-            if walls.sum() > max(tolerance, 1e-4):
-                warn(f"The limits lose {walls.sum():.3g} of the probability. Raise them.")
-            break
-        reach[leaks > tolerance / leaks.size] *= _GROWTH
-    if is_traced(process, ts):
-        results, _, _, report = _project(ode, process.kinetics, ts, space)
-    mean, cov, lost_mass, probabilities = results
+    lattice = _lattice(process)
+    tops = _checked_limits(limits or {}, net.species, lattice.start)
+    ode = ODE(_RTOL, atol=min(_LARGEST_ATOL, tolerance * _ATOL_SHARE), solver="explicit")
+    known_kinetics, known_times = concrete((process.kinetics, times))
+    if is_traced(known_kinetics, known_times):
+        space = _all_states(lattice, tops)
+    else:
+        space, found = _grown(ode, known_kinetics, known_times, lattice, tops, tolerance)
+    if is_traced(process, times):  # under a bare `grad`, the values alone have sized the box
+        found = _project(ode, process.kinetics, times, space)
     return Distribution(
-        ts,
-        mean,
-        cov,
-        lost_mass,
-        probabilities,
+        times,
+        found.mean,
+        found.cov,
+        found.lost_mass,
+        found.probabilities,
         space.counts,
-        report.status,
+        found.report.status,
         net.species,
         tuple(map(int, space.counts.max(axis=0))),
     )
-
-
-def _states(
-    start: np.ndarray,
-    changes: np.ndarray,
-    needs: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    is_final: bool,
-) -> StateSpace:
-    try:
-        return reachable(start, changes, needs, low, high)
-    except JaxrnError as fault:
-        hint = (
-            " Under jit or vmap the truncation cannot grow by itself: give limits={'A': 100, ...}."
-        )
-        raise JaxrnError(f"{fault}{hint * is_final}") from None

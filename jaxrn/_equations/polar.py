@@ -1,11 +1,12 @@
 """The polar ODE: the jump process's mean rates of change of distance and angle about a centre."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import matmul, stack
+from .._arrays import Numeric, matmul, stack
 from .._kinetics.counts import JumpProcess
 from .._kinetics.kinetics import Kinetics
 from .._solve.flow import Flow, nan_beyond, solve
@@ -17,9 +18,9 @@ from .lna import feasible
 class Frame(NamedTuple):
     """A plane through the centre. `basis` is orthonormal, and `projection` undoes it."""
 
-    centre: Float[Any, " species"]
-    basis: Float[Any, "species 2"]
-    projection: Float[Any, "2 species"]
+    centre: Float[Array | np.ndarray, " species"]
+    basis: Float[Array | np.ndarray, "species 2"]
+    projection: Float[Array | np.ndarray, "2 species"]
 
     def state(
         self, radius: Float[Array, "*time"], angle: Float[Array, "*time"]
@@ -41,37 +42,43 @@ class Frame(NamedTuple):
 
 
 def jump_rates(
-    process: JumpProcess, t: Any, x: Float[Array, " species"]
+    process: JumpProcess, t: Numeric, x: Float[Array, " species"]
 ) -> Float[Array, " reaction"]:
     """Propensities at counts that need not be whole."""
-    return feasible(jnp.asarray(stack(process.propensities(t, list(feasible(x) * process.size)))))
+    counts = list(feasible(x) * process.size)
+    return feasible(jnp.asarray(stack(process.propensities(t, counts))))
 
 
 def polar_field(
-    kinetics: Kinetics, t: Any, y: Float[Array, " 2"], frame: Frame
+    kinetics: Kinetics, t: Numeric, y: Float[Array, " 2"], frame: Frame
 ) -> Float[Array, " 2"]:
     """Each jump is split along and across the radius, which needs no cases and is safe at zero."""
-    (radius, angle), process = y, JumpProcess(kinetics)
+    radius, angle = y
+    process = JumpProcess(kinetics)
     rates = jump_rates(process, t, frame.state(radius, angle))
     east, north = matmul(frame.projection, kinetics.stoichiometry()) / process.size
-    along, across = (
-        east * jnp.cos(angle) + north * jnp.sin(angle),
-        north * jnp.cos(angle) - east * jnp.sin(angle),
-    )
+    along = east * jnp.cos(angle) + north * jnp.sin(angle)
+    across = north * jnp.cos(angle) - east * jnp.sin(angle)
     moves = (east != 0) | (north != 0)
     ahead = jnp.where(moves, radius + along, 1.0)
-    outwards = (2 * radius * along + along**2 + across**2) / (
-        jnp.sqrt(ahead**2 + across**2) + radius
-    )
-    return jnp.stack([jnp.sum(rates * outwards), jnp.sum(rates * jnp.arctan2(across, ahead))])
+    # r₁ − r = (r₁² − r²) / (r₁ + r), which does not cancel when the jump is small.
+    new_radius = jnp.sqrt(ahead**2 + across**2)
+    outwards = (2 * radius * along + along**2 + across**2) / (new_radius + radius)
+    turn = jnp.arctan2(across, ahead)
+    return jnp.stack([jnp.sum(rates * outwards), jnp.sum(rates * turn)])
 
 
 def solve_polar(
-    ode: ODE, kinetics: Kinetics, frame: Frame, first: Float[Array, " 2"], ts: Float[Any, " time"]
+    ode: ODE,
+    kinetics: Kinetics,
+    frame: Frame,
+    first: Float[Array, " 2"],
+    ts: Float[Array | np.ndarray, " time"],
 ) -> tuple[Float[Array, "time 2"], Report]:
     flow = Flow(
-        lambda _, extra: extra[1],
-        lambda kinetics, t, y, extra: polar_field(kinetics, t, y, extra[0]),
+        start=lambda _, extra: extra[1],
+        field=lambda kinetics, t, y, extra: polar_field(kinetics, t, y, extra[0]),
+        # An angle's error counts against one radian, however many turns lie behind.
         magnitude=lambda y: jnp.stack([jnp.abs(y[0]), jnp.ones(())]),
     )
     ys, report = solve(flow, ode, kinetics, ts, (frame, first))

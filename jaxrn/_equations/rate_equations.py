@@ -1,7 +1,5 @@
 """The deterministic limit, x' = F(t, x)."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,27 +11,35 @@ from .._solve.flow import Flow, nan_beyond, solve
 from .._solve.settings import ODE
 from .._solve.stepping import Report
 
+# An amount counts as negative below these shares of its own peak and of the largest peak.
+_OWN_SLACK = 1e-6
+_SHARED_SLACK = 1e-12
+
 RATE_EQUATIONS = Flow(
-    lambda kinetics, _: kinetics.start, lambda kinetics, t, x, _: kinetics.drift_terms(t, x)
+    start=lambda kinetics, _: kinetics.start,
+    field=lambda kinetics, t, x, _: kinetics.drift_terms(t, x),
 )
 
 
 def solve_rate_equations(
-    ode: ODE, kinetics: Kinetics, ts: Float[Any, " time"]
+    ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " time"]
 ) -> tuple[Float[Array, "time species"], Report]:
     states, report = solve(RATE_EQUATIONS, ode, kinetics, ts)
     return nan_beyond(report, states), report
 
 
-def warn_if_negative(states: Float[Any, "... species"], structure: Structure) -> None:
+def warn_if_negative(
+    states: Float[Array | np.ndarray, "... species"], structure: Structure
+) -> None:
     species = structure.species
     if is_traced(states) or not np.size(states):
         return
     flat = np.asarray(states).reshape(-1, len(species))
-    lowest, largest = flat.min(axis=0), np.abs(flat).max(axis=0)
-    for i in np.flatnonzero((lowest < -1e-6 * largest - 1e-12 * largest.max()) & ~structure.signed)[
-        :1
-    ]:
+    lowest = flat.min(axis=0)
+    peaks = np.abs(flat).max(axis=0)
+    is_negative = (lowest < -_OWN_SLACK * peaks - _SHARED_SLACK * peaks.max()) & ~structure.signed
+    if is_negative.any():
+        i = np.argmax(is_negative)
         warn(
             f"{species[i]} falls to {lowest[i]:.3g}, below zero: a rate that uses it up does not "
             f"vanish with it. Give that rate a factor such as {species[i]} / (K + {species[i]})."

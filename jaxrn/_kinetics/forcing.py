@@ -12,6 +12,8 @@ from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .triggers import triggers
 
+_TINY = 1e-300  # keeps the share of a forcing that never changes from being 0 / 0
+
 
 @functools.lru_cache(maxsize=64)
 def forcings(structure: Structure) -> tuple[Expression, ...]:
@@ -20,7 +22,8 @@ def forcings(structure: Structure) -> tuple[Expression, ...]:
 
     def collect(node: Expression) -> Expression | None:
         if TIME in structure.inputs(node) and not structure.uses_state(node):
-            return found.setdefault(node) or node
+            found[node] = None
+            return node
         return None
 
     lets = [let.expression for let in structure.lets if let.name in structure.rate_inputs]
@@ -37,15 +40,18 @@ def variation(
 
     Both are shares of its range over the whole run.
     """
-    structure, scope = kinetics.structure, kinetics.scope(step[0], kinetics.starts)
-    within, overall = (
-        jnp.stack(
-            [high - low for low, high in bounds(structure, forcings(structure), scope, times)]
-        )
-        for times in (step, run)
-    )
-    before, after = (
-        jnp.stack(kinetics.evaluate(forcings(structure), t, kinetics.starts)) for t in step
-    )
-    overall = jnp.where(overall < np.inf, overall, jnp.abs(before) + jnp.abs(after)) + 1e-300
+    structure = kinetics.structure
+    scope = kinetics.scope(step[0], kinetics.starts)
+
+    def range_over(times: Interval) -> Float[Array, " forcing"]:
+        ranges = bounds(structure, forcings(structure), scope, times)
+        return jnp.stack([high - low for low, high in ranges])
+
+    def value_at(t: Array) -> Float[Array, " forcing"]:
+        return jnp.stack(kinetics.evaluate(forcings(structure), t, kinetics.starts))
+
+    within, overall = range_over(step), range_over(run)
+    before, after = map(value_at, step)
+    # An unbounded forcing is measured against its present size.
+    overall = jnp.where(overall < np.inf, overall, jnp.abs(before) + jnp.abs(after)) + _TINY
     return within / overall, jnp.abs(after - before) / overall

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,8 @@ from .._language.operations import apply, evaluate
 from .._network.structure import Structure
 
 Interval = tuple[Numeric, Numeric]
+
+_SAMPLES = 7  # of an opaque function, along the diagonal of its arguments' bounds
 
 _RISING = frozenset(
     [
@@ -43,6 +44,7 @@ def _hull(values: Iterable[Numeric]) -> Interval:
 
 
 def _corners(operation: str, a: Interval, b: Interval) -> Interval:
+    """The bounds of an operation that is monotone in each argument."""
     return _hull(apply(operation, jnp.asarray(x), y) for x in a for y in b)
 
 
@@ -55,6 +57,7 @@ def _either(condition: Numeric, yes: Interval, no: Interval) -> Interval:
 
 
 def _truth(a: Interval) -> Interval:
+    """Whether it is surely, and whether possibly, other than zero."""
     return 1.0 - _holds_zero(a), 1.0 - ((a[0] == 0) & (a[1] == 0))
 
 
@@ -64,15 +67,16 @@ def _magnitude(a: Interval) -> Interval:
 
 
 def _passes(a: Interval, point: float, period: float) -> Numeric:
+    """Whether it holds `point` plus a whole number of periods."""
     return jnp.floor((a[1] - point) / period) >= jnp.ceil((a[0] - point) / period)
 
 
 def _wave(name: str, crest: float) -> Callable[[Interval], Interval]:
     def bound(a: Interval) -> Interval:
         low, high = _hull(apply(name, end) for end in a)
-        return jnp.where(_passes(a, crest + np.pi, 2 * np.pi), -1.0, low), jnp.where(
-            _passes(a, crest, 2 * np.pi), 1.0, high
-        )
+        has_trough = _passes(a, crest + np.pi, 2 * np.pi)
+        has_crest = _passes(a, crest, 2 * np.pi)
+        return jnp.where(has_trough, -1.0, low), jnp.where(has_crest, 1.0, high)
 
     return bound
 
@@ -135,11 +139,11 @@ _RULES: dict[str, Callable[..., Interval]] = {
 }
 
 
-def _sampled(operation: Any, arguments: Sequence[Interval]) -> Interval:
+def _sampled(operation: str | Callable[..., Numeric], arguments: Sequence[Interval]) -> Interval:
     """No true bound exists for an opaque function, so callers check this one as they use it."""
     values = (
         apply(operation, *(low + share * (high - low) for low, high in arguments))
-        for share in np.linspace(0, 1, 7)
+        for share in np.linspace(0, 1, _SAMPLES)
     )
     low, high = _hull(values)
     margin = (high - low) / 2
