@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,14 +26,33 @@ from .triggers import require_landing
 
 MAX_COUNT = 2.0**53  # float64 holds every whole number up to here
 _LEAST_WAIT = 1e-300  # what is just after a time of zero
+# Rounding a start to a count may move it by this share of itself, plus this much.
+_START_SHARE = 0.05
+_START_SLACK = 1e-6
+_WHOLE = 1e-9  # a reaction's change is whole if it is this near a whole number
 
 
 def _rounds_badly(count: Numeric) -> Numeric:
-    return abs(namespace(count).round(count) - count) > 0.05 * count + 1e-6
+    return abs(namespace(count).round(count) - count) > _START_SHARE * count + _START_SLACK
 
 
 def _is_fractional(amount: Numeric) -> Numeric:
-    return abs(namespace(amount).round(amount) - amount) > 1e-9
+    return abs(namespace(amount).round(amount) - amount) > _WHOLE
+
+
+def _require_countable(subject: str, counts: np.ndarray) -> None:
+    too_large = counts[counts > MAX_COUNT]
+    if too_large.size:
+        raise JaxrnError(
+            f"{subject} {too_large[0]:.3g} individuals, over the count limit of {MAX_COUNT:.3g}. "
+            "Lower size, or use method='ode', 'lna' or 'cle'."
+        )
+    fractional = counts[_rounds_badly(counts)]
+    if fractional.size:
+        raise JaxrnError(
+            f"{subject} {fractional[0]:.4g} individuals, which is not near a whole number. A count "
+            "is the start times size: set size, the number of individuals in one unit of amount."
+        )
 
 
 class Watch(NamedTuple):
@@ -128,7 +147,9 @@ class JumpProcess(eqx.Module):
         return law * self.size ** (1 - len(self.factors(channel)))
 
     def _scaled(self, laws: Sequence[Numeric], counts: Sequence[Numeric]) -> list[Numeric]:
-        structure, propensities = self.kinetics.structure, []
+        """Mass action gives k Ω^(1 − order) n (n − 1) …, and any other law Ω ρ(n / Ω)."""
+        structure = self.kinetics.structure
+        propensities = []
         for channel, law, change, written in zip(
             structure.channels, laws, self.changes(), structure.changes, strict=True
         ):
@@ -160,7 +181,8 @@ class JumpProcess(eqx.Module):
 
     def mass_action_constants(self) -> dict[int, Numeric]:
         """The propensity over the product of its `factors`, for reactions where that is fixed."""
-        structure, laws = self.kinetics.structure, self.kinetics.laws(0.0, self.kinetics.starts)
+        structure = self.kinetics.structure
+        laws = self.kinetics.laws(0.0, self.kinetics.starts)
         return {
             j: self._per_combination(laws[j], channel)
             for j, channel in enumerate(structure.channels)
@@ -171,14 +193,12 @@ class JumpProcess(eqx.Module):
         self, times: Interval, counts: Sequence[Numeric]
     ) -> tuple[list[Numeric], list[Numeric]]:
         """The least and the greatest propensities over a stretch of time with no event."""
-        written, scope = (
-            self.kinetics.written,
-            self.kinetics.scope(times[0], self._densities(counts)),
-        )
+        written = self.kinetics.written
+        scope = self.kinetics.scope(times[0], self._densities(counts))
         laws = bounds(written, [channel.law for channel in written.channels], scope, times)
-        return self._scaled([low for low, _ in laws], counts), self._scaled(
-            [high for _, high in laws], counts
-        )
+        least = self._scaled([low for low, _ in laws], counts)
+        greatest = self._scaled([high for _, high in laws], counts)
+        return least, greatest
 
     def is_valid(self) -> Bool[Array, ""]:
         """What `require_whole` asks of concrete numbers, for traced ones."""
@@ -186,10 +206,9 @@ class JumpProcess(eqx.Module):
         amounts = jnp.asarray(
             [net for change in self.kinetics.changes() for net in change.values()], float
         )
-        faults = jnp.any(_rounds_badly(counts) | (counts > MAX_COUNT)) | jnp.any(
-            _is_fractional(amounts)
-        )
-        return self.kinetics.is_valid() & (self.size > 0) & ~faults
+        has_bad_start = jnp.any(_rounds_badly(counts) | (counts > MAX_COUNT))
+        has_bad_change = jnp.any(_is_fractional(amounts))
+        return self.kinetics.is_valid() & (self.size > 0) & ~(has_bad_start | has_bad_change)
 
     def require_whole(self) -> None:
         structure = self.kinetics.written
@@ -201,29 +220,14 @@ class JumpProcess(eqx.Module):
             if structure.is_constant(value):
                 fixed = self.kinetics.evaluate([value], self.kinetics.t0, self.kinetics.starts)
                 amounts.append((target, "is set to", fixed[0]))
-        for name, verb, start in (entry for entry in amounts if entry[0] in structure.amounts):
-            counts: Any = (
-                np.zeros(0) if is_traced(start, self.size) else np.ravel(start * self.size)
-            )
-            for count in counts[counts > MAX_COUNT][:1]:
-                raise JaxrnError(
-                    f"{name} {verb} {count:.3g} individuals, over the count limit of "
-                    f"{MAX_COUNT:.3g}. "
-                    "Lower size, or use method='ode', 'lna' or 'cle'."
-                )
-            for count in counts[_rounds_badly(counts)][:1]:
-                raise JaxrnError(
-                    f"{name} {verb} {count:.4g} individuals, which is not near a whole number. "
-                    f"A count is "
-                    "the start times size: set size, the number of individuals in one unit of "
-                    "amount."
-                )
+        for name, verb, amount in amounts:
+            if name in structure.amounts and not is_traced(amount, self.size):
+                _require_countable(f"{name} {verb}", np.ravel(amount * self.size))
         for channel, change in zip(structure.channels, self.kinetics.changes(), strict=True):
             for i, net in change.items():
                 if not is_traced(net) and np.any(_is_fractional(net)):
                     raise channel.error(
                         f"'{channel_text(channel)}' changes {structure.species[i]} by a fraction, "
-                        f"and a jump "
-                        "method needs whole numbers. Make it whole, or use method='ode', 'lna' or "
-                        "'cle'."
+                        "and a jump method needs whole numbers. Make it whole, or use "
+                        "method='ode', 'lna' or 'cle'."
                     )

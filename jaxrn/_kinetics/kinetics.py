@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -36,13 +35,13 @@ class Kinetics(eqx.Module):
 
     @classmethod
     def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
-        structure, values = net._structure, net._values
+        structure = net._structure
+        values = net._values
         needed = structure.kinetic_inputs.union(also)
         names = (*structure.parameters, SIZE, START_TIME)
         constants = {name: values[name] for name in names if name in needed}
-        return cls(
-            structure, constants, tuple(values[s] for s in structure.species), values[START_TIME]
-        )
+        starts = tuple(values[name] for name in structure.species)
+        return cls(structure, constants, starts, values[START_TIME])
 
     @property
     def structure(self) -> Structure:
@@ -68,7 +67,8 @@ class Kinetics(eqx.Module):
     def evaluate(
         self, expressions: Iterable[Expression], t: Numeric, x: Iterable[Numeric]
     ) -> list[Numeric]:
-        scope, amounts = self.scope(t, x), self.structure.amounts
+        scope = self.scope(t, x)
+        amounts = self.structure.amounts
         return [evaluate(expression, scope, amounts) for expression in expressions]
 
     def laws(self, t: Numeric, x: Iterable[Numeric]) -> list[Numeric]:
@@ -82,9 +82,10 @@ class Kinetics(eqx.Module):
             for change in self.structure.changes
         ]
 
-    def stoichiometry(self) -> Float[Any, "species reaction"]:
+    def stoichiometry(self) -> Float[Array | np.ndarray, "species reaction"]:
+        """S. It stays a NumPy constant unless a coefficient is traced."""
         structure = self.structure
-        matrix: Any = np.zeros((len(structure.species), len(structure.channels)))
+        matrix: Numeric = np.zeros((len(structure.species), len(structure.channels)))
         variable = []
         for column, (written, change) in enumerate(
             zip(structure.changes, self.changes(), strict=True)
@@ -95,9 +96,9 @@ class Kinetics(eqx.Module):
                 else:
                     variable.append((row, column, amount))
         for row, column, amount in variable:
-            matrix = matrix + amount * np.outer(
-                np.arange(len(matrix)) == row, np.arange(matrix.shape[1]) == column
-            )
+            place = np.zeros(matrix.shape, bool)
+            place[row, column] = True
+            matrix = matrix + amount * place
         return matrix
 
     def rate_terms(self, t: Numeric, x: Sequence[Numeric]) -> list[Numeric]:
@@ -114,15 +115,14 @@ class Kinetics(eqx.Module):
         if len(structure.channels) <= _UNROLLED_REACTIONS:
             return jnp.asarray(stack(self.rate_terms(t, list(x))))
         # Constant laws go in an array of their own, which XLA can then build outside any loop.
-        laws, varies = (
-            self.laws(t, list(x)),
-            [not structure.is_constant(c.law) for c in structure.channels],
-        )
-        rates = jnp.asarray(
-            stack([1.0 if varying else law for law, varying in zip(laws, varies, strict=True)])
-        )
+        laws = self.laws(t, list(x))
+        varies = [not structure.is_constant(channel.law) for channel in structure.channels]
+        constants = [1.0 if varying else law for law, varying in zip(laws, varies, strict=True)]
+        rates = jnp.asarray(stack(constants))
+        # Every other factor is gathered from the state, then a one, then the laws that vary.
         padded = jnp.append(x, stack([1.0, *itertools.compress(laws, varies)]))
-        rates = rates * padded[len(x) + np.cumsum(varies) * varies] if any(varies) else rates
+        if any(varies):
+            rates = rates * padded[len(x) + np.cumsum(varies) * varies]
         for factors in _reactant_table(structure).T:
             rates = rates * padded[factors]
         return rates

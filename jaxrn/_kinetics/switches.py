@@ -22,6 +22,7 @@ from .._network.structure import Structure
 # through an interval, so that a rate is smooth up to both ends.
 SWITCH_TIME = "switch time"
 JUMPS = (*COMPARISONS, "floor", "ceil", "round", "sign", "mod")
+_LARGEST_CLOCK = 100  # nodes; lets that are inlined in one another can grow exponentially
 
 
 class Switches(NamedTuple):
@@ -55,7 +56,8 @@ def is_linear_in_time(node: Expression, structure: Structure) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def switches(structure: Structure) -> Switches:
-    clocks: dict[str, Expression] = {}
+    clocks: dict[str, Expression] = {}  # the lets that are linear in t, written out
+    curved: set[str] = set()  # the other lets that vary
     gaps: dict[Expression, str] = {}
 
     def freeze(node: Expression) -> Expression | None:
@@ -70,19 +72,17 @@ def switches(structure: Structure) -> Switches:
         held = Name(switch_time(list(gaps).index(gap)))
         return substitute(substitute(node, clocks), {TIME: held})
 
-    curved: set[str] = set()
     lets = []
     for let in structure.lets:
         if let.name in structure.rate_inputs and not structure.is_constant(let.expression):
             inlined = substitute(let.expression, clocks)
-            is_clock = not structure.uses_state(inlined) and structure.inputs(inlined).isdisjoint(
-                curved
-            )
-            if (
-                is_clock
+            is_clock = (
+                not structure.uses_state(inlined)
+                and structure.inputs(inlined).isdisjoint(curved)
                 and is_linear_in_time(inlined, structure)
-                and sum(1 for _ in walk(inlined)) < 100
-            ):
+                and sum(1 for _ in walk(inlined)) < _LARGEST_CLOCK
+            )
+            if is_clock:
                 clocks[let.name] = inlined
             else:
                 curved.add(let.name)

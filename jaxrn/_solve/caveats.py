@@ -13,11 +13,12 @@ def derivative_caveats(structure: Structure) -> list[str]:
     moving = {TIME, *structure.species}.difference(structure.held)
     found = switches(structure)
     jumps = [jump for jump in found.others if not moving.isdisjoint(found.structure.inputs(jump))]
-    caveats = [
-        f"If a rate jumps at '{expression_text(thawed(jump))}', this derivative misses the "
-        f"movement of that jump."
-        for jump in jumps[:1]
-    ]
+    caveats = []
+    if jumps:
+        caveats.append(
+            f"If a rate jumps at '{expression_text(thawed(jumps[0]))}', this derivative misses the "
+            f"movement of that jump."
+        )
     watch = triggers(structure)
     for written, threshold in zip(watch.watched, watch.thresholds, strict=True):
         inner = (n for n in walk(*threshold.arguments) if isinstance(n, Call))

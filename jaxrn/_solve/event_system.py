@@ -111,7 +111,8 @@ def with_events(
 
     `drift(interval, t, y, args)` is the system's rate of change in time.
     """
-    species, count = len(structure.species), len(triggers(structure).watched)
+    species = len(structure.species)
+    count = len(triggers(structure).watched)
     may_move = bool(triggers(structure).placing - {START_TIME})
 
     def split(both: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._status import Status
-from .system import Flag, Index, Progress, System
+from .system import Index, Progress, System
 
 
 class Report(NamedTuple):
@@ -25,10 +25,11 @@ def collect(
 ) -> tuple[PyTree, Report]:
     """Cross each interval in turn, and stack what `visit` gives at its end."""
 
-    def interval(at: Progress, i: Index) -> tuple[Progress, tuple[PyTree, Flag]]:
+    def interval(at: Progress, i: Index) -> tuple[Progress, PyTree]:
         at = cross(i, at)
         y, output = system.visit(i, at.y, args)
         return at._replace(y=y), (output, at.status == Status.OK)
 
-    last, (outputs, completed) = jax.lax.scan(interval, start, jnp.arange(system.intervals))
+    last, stacked = jax.lax.scan(interval, start, jnp.arange(system.intervals))
+    outputs, completed = stacked
     return outputs, Report(last.status, jnp.sum(completed), last.steps)

@@ -25,7 +25,8 @@ class Stops(NamedTuple):
 
     @classmethod
     def of(cls, kinetics: Kinetics, ts: Float[Array, " time"]) -> "Stops | None":
-        found, t0 = switches(kinetics.written), kinetics.t0
+        found = switches(kinetics.written)
+        t0 = kinetics.t0
         if not found.gaps:
             return None
         crossings = [kinetics.crossing(gap) for gap in found.gaps]
