@@ -18,9 +18,9 @@ from .lna import feasible
 class Frame(NamedTuple):
     """A plane through the centre. `basis` is orthonormal, and `projection` undoes it."""
 
-    centre: Float[Array | np.ndarray, " species"]
-    basis: Float[Array | np.ndarray, "species 2"]
-    projection: Float[Array | np.ndarray, "2 species"]
+    centre: Float[Numeric, " species"]
+    basis: Float[Numeric, "species 2"]
+    projection: Float[Numeric, "2 species"]
 
     def state(
         self, radius: Float[Array, "*time"], angle: Float[Array, "*time"]

@@ -82,7 +82,7 @@ class Kinetics(eqx.Module):
             for change in self.structure.changes
         ]
 
-    def stoichiometry(self) -> Float[Array | np.ndarray, "species reaction"]:
+    def stoichiometry(self) -> Float[Numeric, "species reaction"]:
         """S. It stays a NumPy constant unless a coefficient is traced."""
         structure = self.structure
         matrix: Numeric = np.zeros((len(structure.species), len(structure.channels)))

@@ -12,7 +12,7 @@ from .._errors import JaxrnError
 
 Solver: TypeAlias = diffrax.AbstractSolver
 # y, its error, what an interpolation needs, the solver's memory, and whether the step worked
-Step: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, diffrax.RESULTS]
+Step: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, PyTree]
 _EXPLICIT_AND_IMPLICIT = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
 _NEGLIGIBLE = 1e-4  # of the tolerance
 

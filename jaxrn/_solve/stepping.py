@@ -62,7 +62,7 @@ class _Stretch:
         self.term = diffrax.ODETerm(lambda s, y, _: self._field(s, y))
         self.fresh_memory = solver.init(self.term, jnp.zeros(()), jnp.ones(()), at.y, None)
 
-    def _field(self, s: Share, y: PyTree) -> PyTree:
+    def _field(self, s: Numeric, y: PyTree) -> PyTree:
         slopes = self.system.field(self.i, s, y, self.leg, self.args)
         # Stacking after the sensitivities are taken leaves their direction last, where it
         # vectorises.
