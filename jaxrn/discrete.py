@@ -18,6 +18,7 @@ from ._simulation import hosts, randomness
 from ._simulation.kernel import Job, Kernel, Paths
 from ._simulation.run import Run
 from ._simulation.simulate import run_ensemble
+from ._solve.roots import Equations, Flag, Trial, Vector, find_root
 from ._status import Status
 
 __all__ = [
@@ -182,18 +183,29 @@ class FixedPoint:
         )
 
 
+class _Unmoved(Equations):
+    """A state that the skeleton maps to itself."""
+
+    model: Map
+
+    def residual(self, point: Vector) -> Vector:
+        return self.model._next(point, self.model._calm) - point
+
+    def has_converged(self, trial: Trial) -> Flag:
+        return jnp.all(abs(trial.step) <= np.finfo(float).eps * abs(trial.point))
+
+
 @jax.jit
-def _newton(model: Map, guesses: Float[Array, "start species"]) -> tuple[Array, ...]:
-    def linearised(x: Array) -> tuple[Array, Array, Array]:
-        slope, push = jax.jacfwd(model._next, (0, 1))(x, jnp.asarray(model._calm))
-        return model._next(x, model._calm) - x, slope, push
+def _candidates(model: Map, guesses: Float[Array, "start species"]) -> tuple[Array, ...]:
+    """Where each search ends, the residual there, and the map's slopes in state and noise."""
+    equations = _Unmoved(model)
 
-    def improve(_: Array, x: Array) -> Array:
-        gap, slope, _ = linearised(x)
-        return x - jnp.linalg.solve(slope - jnp.eye(len(x)), gap)
+    def search(guess: Array) -> tuple[Array, ...]:
+        state = find_root(equations, guess).value
+        slope, push = jax.jacfwd(model._next, (0, 1))(state, jnp.asarray(model._calm))
+        return state, equations.residual(state), slope, push
 
-    states = jax.vmap(lambda x: jax.lax.fori_loop(0, 100, improve, x))(guesses)
-    return states, *jax.vmap(linearised)(states)
+    return jax.vmap(search)(guesses)
 
 
 def _fixed_point(model: Map, state: np.ndarray, slope: np.ndarray, push: np.ndarray) -> FixedPoint:
@@ -225,7 +237,7 @@ def fixed_points(model: Map, between: tuple[float, float] | None = None) -> list
     else:
         guesses, scale = rng.uniform(*between, shape), np.abs(between).max()
     found: list[FixedPoint] = []
-    states, gaps, slopes, pushes = map(np.asarray, _newton(model, guesses))
+    states, gaps, slopes, pushes = map(np.asarray, _candidates(model, guesses))
     if np.allclose(
         jax.vmap(jax.jacfwd(model._next), (0, None))(guesses, model._calm), np.eye(shape[1])
     ):

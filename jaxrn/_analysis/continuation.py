@@ -1,59 +1,105 @@
 """Follows a branch of equilibria through folds, by pseudo-arclength continuation."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from .._arrays import matmul
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network
+from .._solve.roots import Equations, Flag, Matrix, Trial, Vector, find_root
+from .._solve.steady import imbalance, reduced
 from .equilibria import eigenvalues_of, signs
-from .roots import reduced_jacobian, residual
+
+# The state and then the parameter, each over its scale.
+Place: TypeAlias = Float[np.ndarray, " coordinate"]
 
 # Lengths are in the local units of `Tracer.units`.
-_LONGEST = 0.01
-_SHORTEST = 1e-9
+_FIRST, _LONGEST, _SHORTEST = 0.001, 0.01, 1e-9
+_GROWTH = 1.5
 _AT_AN_EDGE = 1e-5
 _TIGHT_BRACKET = 1e-8
 _MOST_STEPS = 6000
-# Newton's tolerance at each step. It loosens, since rounding limits it when rates differ widely.
-_TOLERANCES = (1e-10,) * 6 + (1e-6,) * 6
+_UNITS_PER_SIZE = 10
+# A step is too long if its tangent turns, or its prediction misses by this share of its length.
+_STRAIGHT = 0.995  # a cosine
+_WORST_MISS = 0.1
+_SAME_WAY = 0.9  # a cosine
+_FEWEST_IN_A_LOOP = 20
+# An amount is negative beyond this share of the least size that matters.
+ZERO_WITHIN = 1e-3
+# Newton's tolerance loosens, since rounding limits it when rates differ widely.
+_STRICT, _LOOSE = 1e-10, 1e-6
+_STRICT_STEPS = 6
 
 
 class Point(NamedTuple):
-    """`place` is the state and then the parameter, each over its scale."""
-
-    place: Float[np.ndarray, " coordinate"]
-    tangent: Float[np.ndarray, " coordinate"]
+    place: Place
+    tangent: Place
     eigenvalues: Complex[np.ndarray, " free"]
     orientation: float  # changes sign where another branch crosses
 
     @property
+    def unstable_count(self) -> int:
+        return int(np.sum(signs(self.eigenvalues) > 0))
+
+    @property
     def signature(self) -> tuple[int, float]:
-        return int(np.sum(signs(self.eigenvalues) > 0)), self.orientation
+        """What changes only at a bifurcation."""
+        return self.unstable_count, self.orientation
+
+
+class _Corrector(Equations):
+    """An equilibrium on the plane through `origin` across `normal`.
+
+    The unknowns are the offsets from `origin` of the state and the parameter, each in its `units`.
+    """
+
+    name: str = eqx.field(static=True)
+    net: Network
+    origin: Vector
+    units: Vector
+    normal: Vector
+    max_steps: ClassVar[int] = 2 * _STRICT_STEPS
+
+    def at(self, point: Vector) -> tuple[Kinetics, Float[Array, " species"]]:
+        values = self.origin + point * self.units
+        return Kinetics.of(self.net.replace({self.name: values[-1]})), values[:-1]
+
+    def residual(self, point: Vector) -> Vector:
+        return jnp.append(imbalance(*self.at(point)), jnp.sum(self.normal * point))
+
+    def step(self, residual: Vector, jacobian: Matrix, earlier: Int[Array, ""]) -> Vector:
+        sizes = jnp.max(abs(jacobian), axis=1)  # rows of one size, so that pivots are well chosen
+        return super().step(residual / sizes, jacobian / sizes[:, None], earlier)
+
+    def has_converged(self, trial: Trial) -> Flag:
+        tolerance = jnp.where(trial.earlier < _STRICT_STEPS, _STRICT, _LOOSE)
+        return jnp.all(abs(trial.step) < tolerance)
 
 
 @jax.jit(static_argnums=0)
-def _linearised(
-    name: str, net: Network, point: Float[Array, " coordinate"]
-) -> tuple[Array, Array, Array]:
-    def kinetics(point: Array) -> Kinetics:
-        return Kinetics.of(net.replace({name: point[-1]}))
-
-    def equations(point: Array) -> Array:
-        return residual(kinetics(point), point[:-1])
-
-    return (
-        equations(point),
-        jax.jacfwd(equations)(point),
-        jnp.asarray(reduced_jacobian(kinetics(point), point[:-1])),
-    )
+def _correct(
+    name: str, net: Network, origin: Vector, units: Vector, normal: Vector
+) -> tuple[Flag, Vector, Matrix, Float[Array, "free free"]]:
+    """Whether it converged, the offset, and the Jacobians of the corrector and the free species."""
+    corrector = _Corrector(name, net, origin, units, normal)
+    _, converged, last = find_root(corrector, jnp.zeros_like(origin))
+    free, link, _ = reduced(corrector.at(last.point)[0])
+    slopes = last.jacobian[: len(free), :-1] / units[:-1]
+    return converged, last.point, last.jacobian, matmul(slopes, link)
 
 
-def _direction(vector: Float[np.ndarray, " coordinate"]) -> Float[np.ndarray, " coordinate"]:
+def _direction(vector: Place) -> Place:
     return vector / np.linalg.norm(vector)
+
+
+def _distance(place: Place, other: Place, units: Place) -> float:
+    return float(np.linalg.norm((place - other) / units))
 
 
 class Tracer:
@@ -63,49 +109,46 @@ class Tracer:
         self,
         net: Network,
         name: str,
-        scale: Float[np.ndarray, " coordinate"],
+        scale: Place,
         ends: tuple[float, float],
-        floors: Float[np.ndarray, " coordinate"],
+        floors: Place,
         ceiling: float,
     ) -> None:
-        self._net, self._name, self.scale = jax.device_put(net), name, scale
-        self._ends = ends[0] / scale[-1], ends[1] / scale[-1]
+        self.scale = scale
         self.floors = floors
+        self._net = jax.device_put(net)
+        self._name = name
+        self._ends = ends[0] / scale[-1], ends[1] / scale[-1]
         self._ceiling = ceiling
         self._amounts = np.append(~net._structure.signed, False)
 
-    def units(self, place: Float[np.ndarray, " coordinate"]) -> Float[np.ndarray, " coordinate"]:
+    def units(self, place: Place) -> Place:
         """What counts as a large change here: the scale, or less near zero, or more far beyond it.
 
         Over a wide range, all that happens at small values would otherwise fit within one step.
         """
         widest = np.append(np.maximum(place[:-1] ** 2, 1), 1)
-        return np.minimum(10 * (np.abs(place) + self.floors), widest)
+        return np.minimum(_UNITS_PER_SIZE * (np.abs(place) + self.floors), widest)
 
-    def corrected(self, guess: np.ndarray, direction: np.ndarray) -> Point | None:
+    def corrected(self, guess: Place, direction: Place) -> Point | None:
         """The branch's point on the plane through `guess` across `direction`."""
-        place = guess
         units = self.units(guess)
-        for tolerance in _TOLERANCES:
-            values, slopes, jacobian = map(
-                np.asarray, _linearised(self._name, self._net, place * self.scale)
-            )
-            bordered = np.vstack([slopes * self.scale * units, direction / units])
-            sizes = np.abs(bordered).max(axis=1, keepdims=True)
-            if not np.isfinite(bordered).all() or not sizes.all():
-                return None
-            orientation = np.linalg.slogdet(bordered / sizes)[0]
-            if not orientation:
-                return None
-            targets = np.column_stack([np.append(-values, 0), np.eye(len(place))[-1]])
-            step, tangent = np.linalg.solve(bordered / sizes, targets / sizes).T
-            if np.abs(step).max() < tolerance:
-                tangent = _direction(tangent * units)
-                return Point(place, tangent, eigenvalues_of(jacobian), float(orientation))
-            place = place + step * units
-        return None
+        found = _correct(
+            self._name, self._net, guess * self.scale, units * self.scale, direction / units
+        )
+        converged, offset, bordered, jacobian = map(np.asarray, found)
+        if not converged:
+            return None
+        bordered = bordered / np.abs(bordered).max(axis=1, keepdims=True)
+        orientation = float(np.linalg.slogdet(bordered).sign)
+        if not orientation:
+            return None
+        # Along the tangent the imbalance stays zero, and only the last row, the plane's, changes.
+        tangent = np.linalg.solve(bordered, np.eye(len(guess))[-1]) * units
+        place = guess + offset * units
+        return Point(place, _direction(tangent), eigenvalues_of(jacobian), orientation)
 
-    def _inside(self, place: np.ndarray, slack: float = 0.0) -> bool:
+    def _inside(self, place: Place, slack: float = 0.0) -> bool:
         return bool(
             self._ends[0] <= place[-1] <= self._ends[1]
             and np.all((place >= -slack * self.floors)[self._amounts])
@@ -119,7 +162,8 @@ class Tracer:
 
     def follow(self, first: Point) -> tuple[list[Point], bool]:
         """The points from `first` until just outside the range, and whether it got that far."""
-        points, length = [first], _LONGEST / 10
+        points = [first]
+        length = _FIRST
         while len(points) < _MOST_STEPS and length > _SHORTEST:
             last = points[-1]
             units = self.units(last.place)
@@ -127,24 +171,24 @@ class Tracer:
             point = self.corrected(guess, last.tangent)
             if (
                 point is None
-                or self._alignment(last, point) < 0.995
-                or np.linalg.norm((point.place - guess) / units) > 0.1 * length
+                or self._alignment(last, point) < _STRAIGHT
+                or _distance(point.place, guess, units) > _WORST_MISS * length
             ):
                 if length < _AT_AN_EDGE and not self._inside(guess):
                     return points, True
                 length /= 2
                 continue
             points.append(point)
-            closed = (
-                len(points) > 20
-                and np.linalg.norm((point.place - first.place) / units) < length
-                and self._alignment(first, point) > 0.9
+            is_closed = (
+                len(points) > _FEWEST_IN_A_LOOP
+                and _distance(point.place, first.place, units) < length
+                and self._alignment(first, point) > _SAME_WAY
             )
-            if closed:
-                points.append(first)
-            if closed or not self._inside(point.place, slack=1e-3):
+            if is_closed:
+                return [*points, first], True
+            if not self._inside(point.place, slack=ZERO_WITHIN):
                 return points, True
-            length = min(1.5 * length, _LONGEST)
+            length = min(_GROWTH * length, _LONGEST)
         return points, False
 
     def changes(self, before: Point, after: Point) -> list[tuple[Point, Point]]:
@@ -153,10 +197,13 @@ class Tracer:
             return []
         units = self.units(before.place)
         halfway = (before.place + after.place) / 2
-        gap = np.linalg.norm((after.place - before.place) / units)
+        gap = _distance(after.place, before.place, units)
         middle = self.corrected(halfway, before.tangent) if gap > _TIGHT_BRACKET else None
-        if middle is None or np.linalg.norm((middle.place - halfway) / units) > gap / 4:
-            return [(before, after)]
-        if self._alignment(before, middle) < 0.9:  # so near a crossing that the tangent is lost
+        # Very near a crossing, the corrector lands on the other branch or loses the tangent.
+        if (
+            middle is None
+            or _distance(middle.place, halfway, units) > gap / 4
+            or self._alignment(before, middle) < _SAME_WAY
+        ):
             return [(before, after)]
         return self.changes(before, middle) + self.changes(middle, after)

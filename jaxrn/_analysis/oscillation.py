@@ -1,7 +1,7 @@
 """`oscillation`: the cycle that the polar ODE settles on, found by a run and then by shooting."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,11 +15,19 @@ from .._errors import JaxrnError
 from .._kinetics.counts import JumpProcess
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
+from .._solve.roots import Equations, Flag, Matrix, Trial, Vector, find_root
 from .._solve.settings import ODE
+from .equilibria import StateLike
 from .polar import frame_about
 
-_SETTLING, _SHOOTING = (ODE(rtol, solver="explicit", max_steps=20_000) for rtol in (1e-5, 1e-8))
-_SETTLING_TURNS, _SAMPLES = 12, 96
+_SETTLING = ODE(rtol=1e-5, solver="explicit", max_steps=20_000)
+_SHOOTING = ODE(rtol=1e-8, solver="explicit", max_steps=20_000)
+_SETTLING_TURNS = 12
+_SETTLING_SAMPLES = 96
+_TURN_SAMPLES = 192
+_LONGEST_STEPS = np.array([0.4, 0.1])  # of shooting, in the logarithms of radius and period
+_CONVERGED = 1e-6  # as a share of those
+_LEAST_CONTRACTION = 1e-5  # of an offset in one turn, for the cycle to count as attracting
 
 
 class Oscillation(eqx.Module):
@@ -48,61 +56,59 @@ class Oscillation(eqx.Module):
     settled: Bool[Array, ""]
 
 
-class _Turn(NamedTuple):
-    """A guess at one turn: it starts at `angle`, and ends `sweep` (±2π) further on."""
+def _step_share(step: Vector) -> Float[Array, ""]:
+    return jnp.max(jnp.abs(step) / _LONGEST_STEPS)
 
-    unknowns: Float[Array, " 2"]  # the logarithms of the starting radius and of the period
+
+class _Turn(Equations):
+    """One turn, from `angle` to `sweep` (±2π) further on, that ends at the radius it began with.
+
+    The unknowns are the logarithms of that radius and of the period.
+    """
+
+    kinetics: Kinetics
+    frame: Frame
     angle: Float[Array, ""]
     sweep: Float[Array, ""]
+    max_steps: ClassVar[int] = 30
+
+    def path(self, radius: Float[Array, ""], ts: Float[Array, " time"]) -> Float[Array, "time 2"]:
+        first = jnp.stack([radius, self.angle])
+        return solve_polar(_SHOOTING, self.kinetics, self.frame, first, ts)[0]
+
+    def residual(self, point: Vector) -> Vector:
+        radius, period = jnp.exp(point)
+        last_radius, last_angle = self.path(radius, period[None])[0]
+        return jnp.stack([jnp.log(last_radius / radius), last_angle - self.angle - self.sweep])
+
+    def moved(self, point: Vector, step: Vector) -> Vector:
+        return point + step / jnp.maximum(_step_share(step), 1.0)
+
+    def has_converged(self, trial: Trial) -> Flag:
+        return _step_share(trial.step) <= _CONVERGED
 
 
-def _first_guess(kinetics: Kinetics, frame: Frame) -> _Turn:
-    values = jnp.linalg.eigvals(
-        jnp.nan_to_num(
-            frame.projection @ jax.jacfwd(kinetics.drift, 1)(0.0, frame.centre) @ frame.basis
-        )
-    )
-    ts = np.linspace(0, 2 * np.pi * _SETTLING_TURNS, _SAMPLES) / jnp.sqrt(
-        jnp.abs(values[0] * values[1])
-    )
-    radius, angle = solve_polar(_SETTLING, kinetics, frame, frame.coordinates(kinetics.start), ts)[
-        0
-    ].T
-    sweep = 2 * np.pi * jnp.sign(angle[-1] - angle[_SAMPLES // 2])
+def _attracts(jacobian: Matrix) -> Flag:
+    """Eliminating the period from a turn's Jacobian leaves its Floquet multiplier, less 1."""
+    (a, b), (c, d) = jacobian
+    return a - b * c / d < -_LEAST_CONTRACTION
+
+
+def _first_guess(kinetics: Kinetics, frame: Frame) -> tuple[_Turn, Vector]:
+    """The last turn of a run from the start, and its unknowns: NaN if it never turns once."""
+    fixed, plane = jax.lax.stop_gradient((kinetics, frame))
+    jacobian = plane.projection @ jax.jacfwd(fixed.drift, 1)(0.0, plane.centre) @ plane.basis
+    (a, b), (c, d) = jnp.nan_to_num(jacobian)
+    angular_speed = jnp.sqrt(jnp.abs(a * d - b * c))  # the eigenvalues' geometric mean
+    ts = np.linspace(0, 2 * np.pi * _SETTLING_TURNS, _SETTLING_SAMPLES) / angular_speed
+    path, _ = solve_polar(_SETTLING, fixed, plane, plane.coordinates(fixed.start), ts)
+    radius, angle = path.T
+
+    sweep = 2 * np.pi * jnp.sign(angle[-1] - angle[_SETTLING_SAMPLES // 2])
     turns_left = jax.lax.cummin((angle[-1] - angle) / sweep)
-    period = jnp.where(turns_left[0] > 1, ts[-1] - jnp.interp(-1.0, -turns_left, ts), np.nan)
-    return _Turn(jnp.log(jnp.stack([radius[-1], period])), angle[-1], sweep)
-
-
-def _mismatch(
-    kinetics: Kinetics, frame: Frame, turn: _Turn, unknowns: Float[Array, " 2"]
-) -> Float[Array, " 2"]:
-    radius, period = jnp.exp(unknowns)
-    end = solve_polar(_SHOOTING, kinetics, frame, jnp.stack([radius, turn.angle]), period[None])[0][
-        0
-    ]
-    return jnp.stack([jnp.log(end[0] / radius), end[1] - turn.angle - turn.sweep])
-
-
-def _shoot(
-    kinetics: Kinetics, frame: Frame, turn: _Turn
-) -> tuple[Float[Array, " 2"], Float[Array, "2 2"], Bool[Array, ""]]:
-    def improve(carry: Any) -> Any:
-        count, unknowns, _, _ = carry
-        slopes, mismatch = jax.jacfwd(
-            lambda u: (_mismatch(kinetics, frame, turn, u),) * 2, has_aux=True
-        )(unknowns)
-        (a, b), (c, d) = slopes
-        inverse = jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
-        step = inverse @ mismatch
-        length = jnp.max(jnp.abs(step) / np.array([0.4, 0.1]))
-        return count + 1, unknowns - step / jnp.maximum(length, 1.0), inverse, length
-
-    _, unknowns, inverse, length = jax.lax.while_loop(
-        lambda c: (c[0] < 30) & (c[3] > 1e-6), improve, (0, turn.unknowns, jnp.eye(2), jnp.ones(()))
-    )
-    # inverse[0, 0] is 1 / (multiplier − 1), so it is negative for a cycle that attracts.
-    return unknowns, inverse, (length <= 1e-6) & (inverse[0, 0] < 0) & (inverse[0, 0] > -1e5)
+    last_turn_began = jnp.interp(-1.0, -turns_left, ts)
+    period = jnp.where(turns_left[0] > 1, ts[-1] - last_turn_began, np.nan)
+    return _Turn(kinetics, frame, angle[-1], sweep), jnp.log(jnp.stack([radius[-1], period]))
 
 
 def _range(values: Float[Array, " sample"]) -> Float[Array, " 2"]:
@@ -119,42 +125,44 @@ def _range(values: Float[Array, " sample"]) -> Float[Array, " 2"]:
 @jax.jit
 def _oscillation(net: Network, frame: Frame) -> Oscillation:
     kinetics = dataclasses.replace(JumpProcess.of(net).kinetics, t0=jnp.zeros(()))
-    fixed = jax.lax.stop_gradient((kinetics, frame))
-    turn = _first_guess(*fixed)
-    unknowns, inverse, settled = _shoot(*fixed, turn)
-    # One more Newton step changes nothing, but carries the implicit first derivative.
-    first, period = jnp.exp(unknowns - inverse @ _mismatch(kinetics, frame, turn, unknowns))
-    ys = solve_polar(
-        _SHOOTING,
-        kinetics,
-        frame,
-        jnp.stack([first, turn.angle]),
-        period * np.arange(1, 2 * _SAMPLES + 1) / (2 * _SAMPLES),
-    )[0]
-    states = frame.state(*ys.T)
-    settled &= jnp.min(states) >= 0
-    speeds = jax.vmap(lambda y: polar_field(kinetics, 0.0, y, frame)[1])(ys) * jnp.sign(turn.sweep)
-    structure = net._structure
-    scope = structure.scope(net._values, 0.0, states.T)
-    ranges = {
-        n: _range(jnp.broadcast_to(scope[n], len(ys)))
-        for n in (*net.species, *(let.name for let in structure.lets))
-    }
+    turn, guess = _first_guess(kinetics, frame)
+    root = find_root(turn, guess)
+    first_radius, period = jnp.exp(root.value)
+    path = turn.path(first_radius, period * np.arange(1, _TURN_SAMPLES + 1) / _TURN_SAMPLES)
+    radii, angles = path.T
+    states = frame.state(radii, angles)
+    settled = root.converged & _attracts(root.last.jacobian) & (jnp.min(states) >= 0)
+
+    def if_settled(value: Array) -> Array:
+        return jnp.where(settled, value, np.nan)
+
+    _, speeds = jax.vmap(lambda y: polar_field(kinetics, 0.0, y, frame))(path).T
+    scope = net._structure.scope(net._values, 0.0, states.T)
+    names = (*net.species, *(let.name for let in net._structure.lets))
+    ranges = {name: if_settled(_range(jnp.broadcast_to(scope[name], len(path)))) for name in names}
     low, high = jnp.stack([ranges[name] for name in net.species]).T
-    numbers = jnp.mean(ys[:, 0]), 1 / period, low, high, ranges, _range(ys[:, 0]), _range(speeds)
-    radius, frequency, low, high, ranges, radii, speeds = jax.tree.map(
-        lambda value: jnp.where(settled, value, np.nan), numbers
+    return Oscillation(
+        radius=if_settled(jnp.mean(radii)),
+        frequency=if_settled(1 / period),
+        low=low,
+        high=high,
+        ranges=ranges,
+        radius_range=if_settled(_range(radii)),
+        speed_range=if_settled(_range(speeds * jnp.sign(turn.sweep))),
+        centre=frame.centre,
+        settled=settled,
     )
-    return Oscillation(radius, frequency, low, high, ranges, radii, speeds, frame.centre, settled)
 
 
-def oscillation(net: Network, centre: Any = None) -> Oscillation:
+def oscillation(net: Network, centre: StateLike | None = None) -> Oscillation:
     """The long-run cycle of the polar ODE: how far and how fast noise keeps the state turning.
 
     It works under `jit` and `vmap`, and has first derivatives. `centre` is as for `polar`.
     """
-    result = _oscillation(net := checked(net), frame_about(net, centre, "oscillation"))
-    if not is_traced(settled := concrete(result.settled)) and not settled:
+    net = checked(net)
+    result = _oscillation(net, frame_about(net, centre, "oscillation"))
+    settled = concrete(result.settled)
+    if not is_traced(settled) and not settled:
         raise JaxrnError(
             "The polar ODE has no settled cycle: it spirals outwards, stops turning, or reaches a "
             "negative amount. Look at polar(net, ts), and check that size is right."

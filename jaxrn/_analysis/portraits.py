@@ -12,10 +12,11 @@ from .._arrays import stack
 from .._errors import JaxrnError, require_choice
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
+from .._solve.steady import reduced
 from .cycles import path_from, time_scale
 from .equilibria import eigenvalues_of, find_equilibria, is_stable
 from .polar import expected_rate
-from .roots import reduced, require_autonomous
+from .roots import require_autonomous
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
