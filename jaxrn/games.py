@@ -6,21 +6,22 @@ simulator and likelihood applies to it.
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ._analysis.equilibria import (
+    StateLike,
     as_state,
     eigenvalues_of,
     find_equilibria,
     is_stable,
     known_kinetics,
 )
-from ._analysis.roots import attached
-from ._arrays import as_float, namespace
+from ._analysis.roots import Values, attached
+from ._arrays import Numeric, Times, as_float, namespace
 from ._errors import JaxrnError, require_choice
 from ._kinetics.kinetics import Kinetics
 from ._language.expression import ONE, Expression, Number, call
@@ -43,6 +44,8 @@ __all__ = [
 ]
 
 _BACKGROUND = ("birth", "death", "competition")
+# A balance is sought along a ladder of totals, which spans 23 decades.
+_RUNG_RATIO, _RUNGS = 1.2, 300
 
 
 def __dir__() -> list[str]:
@@ -55,7 +58,7 @@ def _background(strategies: Sequence[str]) -> str:
     return "\n".join([*lines, "birth = 0; death = 0; competition = 0"])
 
 
-def _square(payoffs: Any, what: str) -> Float[Any, "strategy strategy"]:
+def _square(payoffs: ArrayLike, what: str) -> Float[Values, "strategy strategy"]:
     matrix = as_float(payoffs, what)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise JaxrnError(f"{what} must be a square matrix; its shape is {matrix.shape}.")
@@ -63,11 +66,9 @@ def _square(payoffs: Any, what: str) -> Float[Any, "strategy strategy"]:
 
 
 def _names(strategies: Sequence[str] | None, count: int) -> list[str]:
-    names = (
-        [f"X{i + 1}" for i in range(count)]
-        if strategies is None
-        else list(map(checked_name, strategies))
-    )
+    if strategies is None:
+        return [f"X{i + 1}" for i in range(count)]
+    names = list(map(checked_name, strategies))
     if len(set(names)) != count or len(names) != count or set(names) & {"k", *_BACKGROUND}:
         raise JaxrnError(
             f"Give {count} different names for the strategies, other than k, birth, death and "
@@ -77,7 +78,11 @@ def _names(strategies: Sequence[str] | None, count: int) -> list[str]:
 
 
 def from_payoffs(
-    gains: Any, losses: Any = None, *, strategies: Sequence[str] | None = None, **values: Any
+    gains: ArrayLike,
+    losses: ArrayLike | None = None,
+    *,
+    strategies: Sequence[str] | None = None,
+    **values: Numeric,
 ) -> Network:
     """The network of a game of pairs.
 
@@ -91,32 +96,30 @@ def from_payoffs(
         values: Any of `k` (default 1), the baseline `birth` and `death`, the background
             `competition` (all 0), `size`, and each strategy's start (equal, with a total of 1).
     """
-    gains = _square(gains, "gains")
-    xp = namespace(gains)
-    gains, losses = (
-        (xp.maximum(gains, 0), xp.maximum(-gains, 0))
-        if losses is None
-        else (gains, _square(losses, "losses"))
-    )
-    if gains.shape != losses.shape:
+    births = _square(gains, "gains")
+    if losses is None:
+        xp = namespace(births)
+        deaths = xp.maximum(-births, 0)
+        births = xp.maximum(births, 0)
+    else:
+        deaths = _square(losses, "losses")
+    if births.shape != deaths.shape:
         raise JaxrnError("gains and losses must have the same shape.")
-    names = _names(strategies, len(gains))
+    names = _names(strategies, len(births))
     lines = [_background(names), "k = 1"]
-    payoffs: dict[str, Any] = {}
+    payoffs: dict[str, Numeric] = {}
     for (i, a), (j, b) in itertools.product(enumerate(names), repeat=2):
         gain, loss = f"gain_{i + 1}_{j + 1}", f"loss_{i + 1}_{j + 1}"
         lines.append(
             f"{a} + {b} -> 2 {a} + {b} @ k * {gain}; {a} + {b} -> {b} @ k * {loss}; {gain} = 0; "
             f"{loss} = 0"
         )
-        payoffs |= {gain: gains[i, j], loss: losses[i, j]}
-    return checked(
-        parse("\n".join(lines)).replace(payoffs | dict.fromkeys(names, 1 / len(names)) | values),
-        per_path=True,
-    )
+        payoffs |= {gain: births[i, j], loss: deaths[i, j]}
+    starts = dict.fromkeys(names, 1 / len(names))
+    return checked(parse("\n".join(lines)).replace(payoffs | starts | values), per_path=True)
 
 
-def hawk_dove(**values: Any) -> Network:
+def hawk_dove(**values: Numeric) -> Network:
     """Hawks H and doves D contest a prize `v` (default 1), and fights cost `c` (1.25).
 
     Other keywords are as for `from_payoffs`. The starts are H = 0.4 and D = 0.6.
@@ -144,7 +147,7 @@ def from_interactions(
     ecology: Network,
     gains: Mapping[str, str],
     losses: Mapping[str, str] | None = None,
-    **values: Any,
+    **values: Numeric,
 ) -> Network:
     """The network of a game whose payoffs are the products of reactions, for groups of any size.
 
@@ -154,8 +157,11 @@ def from_interactions(
         losses: For each strategy, the species that counts its losses.
         values: As for `from_payoffs`, or any value of `ecology`.
     """
-    structure, losses = checked(ecology)._structure, losses or {}
-    payoffs = {p: (s, sign) for table, sign in ((gains, 1), (losses, -1)) for s, p in table.items()}
+    structure = checked(ecology)._structure
+    losses = losses or {}
+    # For each species that counts a payoff: whose it is, and whether a birth or a death.
+    payoffs = {counter: (strategy, 1) for strategy, counter in gains.items()}
+    payoffs |= {counter: (strategy, -1) for strategy, counter in losses.items()}
     strategies = list(dict.fromkeys([*gains, *losses]))
     for name in (*strategies, *payoffs):
         require_choice("species", name, ecology.species)
@@ -188,7 +194,7 @@ def from_interactions(
     return checked(build(statements).replace(numbers | values), per_path=True)
 
 
-def proportions(densities: Run | Any) -> Float[Any, "... strategy"]:
+def proportions(densities: Run | ArrayLike) -> Float[Values, "... strategy"]:
     """Each strategy's share, from a run or an array of densities. NaN once all have died out."""
     ys = densities.ys if isinstance(densities, Run) else as_float(densities, "densities")
     total = ys.sum(axis=-1, keepdims=True)
@@ -196,11 +202,12 @@ def proportions(densities: Run | Any) -> Float[Any, "... strategy"]:
 
 
 def replicator(
-    payoffs: Any, start: Any, ts: Any, *, strategies: Sequence[str] | None = None
+    payoffs: ArrayLike, start: ArrayLike, ts: Times, *, strategies: Sequence[str] | None = None
 ) -> Run:
     """The classical replicator dynamics of the proportions, from a matrix of net payoffs."""
     matrix = _square(payoffs, "payoffs")
-    names, shares = _names(strategies, len(matrix)), proportions(start)
+    names = _names(strategies, len(matrix))
+    shares = proportions(start)
     if shares.shape != (len(names),):
         raise JaxrnError(f"start must hold one share for each of the {len(names)} strategies.")
     # One imitates another at a rate set by the other's fitness. A common shift keeps it positive.
@@ -216,19 +223,21 @@ def replicator(
     return simulate(net.replace(values | dict(zip(names, shares, strict=True))), ts)
 
 
-def _growth(net: Network, state: Any) -> Any:
+def _growth(net: Network, state: Float[Values, "... species"]) -> Float[Numeric, "..."]:
+    """The rate of change of the total density."""
     kinetics = Kinetics.of(net)
     amounts = [state[..., i] for i in range(len(net.species))]
     return sum(kinetics.net_change(kinetics.rate_terms(net.t0, amounts)))
 
 
-def growth_intensity(net: Network, state: Any) -> Float[Any, "..."]:
+def growth_intensity(net: Network, state: StateLike) -> Float[Values, "..."]:
     """The mean net payoff per unit of total density: growth without the background rates."""
-    state = as_state(checked(net), state, "state")
-    return _growth(net.replace(dict.fromkeys(_BACKGROUND, 0)), state) / state.sum(axis=-1) ** 2
+    densities = as_state(checked(net), state, "state")
+    game_alone = net.replace(dict.fromkeys(_BACKGROUND, 0))
+    return _growth(game_alone, densities) / densities.sum(axis=-1) ** 2
 
 
-def total_density(net: Network, shares: Any) -> float:
+def total_density(net: Network, shares: StateLike) -> float:
     """The total density at which births balance deaths for these proportions.
 
     For a game of pairs this is (birth − death) / (competition − growth intensity). It is the level
@@ -236,40 +245,54 @@ def total_density(net: Network, shares: Any) -> float:
     """
     import scipy.optimize
 
-    shares = proportions(as_state(checked(net), shares, "shares"))
+    mix = proportions(as_state(checked(net), shares, "shares"))
     total = float(sum(net.initial.values())) or 1.0
-    sign = np.sign(_growth(net, total * shares))
-    totals = total * 1.2 ** (sign * np.arange(300))
-    for i in np.flatnonzero(np.sign(_growth(net, totals[:, None] * shares)) != sign)[:1]:
-        return float(
-            scipy.optimize.brentq(
-                lambda n: _growth(net, n * shares), totals[i - 1], totals[i], xtol=1e-300
-            )
+    sign = np.sign(_growth(net, total * mix))
+    if sign == 0:
+        return total
+    totals = total * _RUNG_RATIO ** (sign * np.arange(_RUNGS))
+    has_turned = np.sign(_growth(net, totals[:, None] * mix)) != sign
+    if not has_turned.any():
+        return np.inf if sign > 0 else 0.0
+    first = np.argmax(has_turned)
+    bracket = totals[first - 1], totals[first]
+    # Only the relative tolerance should count, whatever the units.
+    return float(scipy.optimize.brentq(lambda n: _growth(net, n * mix), *bracket, xtol=1e-300))
+
+
+@jax.jit
+def _jacobian(kinetics: Kinetics, x: Float[Values, " species"]) -> Float[Array, "species species"]:
+    return jax.jacfwd(kinetics.drift, 1)(kinetics.t0, x)
+
+
+def _resident(net: Network, mutant: str) -> Float[Array, " species"]:
+    """The one living population without the mutant that is stable among the other strategies."""
+    kinetics = Kinetics.of(net)
+    known = known_kinetics(kinetics, "invasion_fitness")
+    others = np.array(net.species) != mutant
+    stable = []
+    for state, _ in find_equilibria(known)[0]:
+        if state.any() and not state[~others].any():
+            among_others = np.asarray(_jacobian(known, state))[np.ix_(others, others)]
+            if is_stable(eigenvalues_of(among_others)):
+                stable.append(state)
+    if len(stable) != 1:
+        raise JaxrnError(
+            f"Without {mutant} there are {len(stable)} stable populations, not one. Give resident=."
         )
-    return total if sign == 0 else np.inf if sign > 0 else 0.0
+    return attached(kinetics, stable[0])[0]
 
 
-def invasion_fitness(net: Network, mutant: str, resident: Any = None) -> Float[Array, ""]:
+def invasion_fitness(
+    net: Network, mutant: str, resident: StateLike | None = None
+) -> Float[Array, ""]:
     """A rare strategy's growth rate per head: it can invade if this is positive.
 
     `resident` is a state. The default is the others' one stable equilibrium without the mutant.
     """
     require_choice("species", mutant, checked(net).species)
-    kinetics, others = Kinetics.of(net), np.array(net.species) != mutant
-    jacobian = jax.jit(lambda kinetics, x: jax.jacfwd(kinetics.drift, 1)(kinetics.t0, x))
     if resident is None:
-        known = known_kinetics(kinetics, "invasion_fitness")
-        absent = [x for x, _ in find_equilibria(known)[0] if x.any() and not x[~others].any()]
-        stable = [
-            x
-            for x in absent
-            if is_stable(eigenvalues_of(np.asarray(jacobian(known, x))[others][:, others]))
-        ]
-        if len(stable) != 1:
-            raise JaxrnError(
-                f"Without {mutant} there are {len(stable)} stable populations, not one. Give "
-                f"resident=."
-            )
-        resident = attached(kinetics, stable[0])[0]
+        resident = _resident(net, mutant)
+    state = as_state(net, resident, "resident") * (np.array(net.species) != mutant)
     i = net.species.index(mutant)
-    return jacobian(kinetics, as_state(net, resident, "resident") * others)[i, i]
+    return _jacobian(Kinetics.of(net), state)[i, i]

@@ -32,6 +32,12 @@ def test_replicator_dynamics():
     assert run["A"][0] == pytest.approx(1 / (1 + 9 * np.exp(-2)))
 
 
+def test_a_given_resident_is_invaded_from_rarity():
+    net = games.hawk_dove(competition=0.7, birth=0.6)
+    # The hawks in the state are left out: 0.6 + (1 − 0.7) × 2 doves.
+    assert games.invasion_fitness(net, "H", resident=[5, 2]) == pytest.approx(1.2)
+
+
 def test_invasion_fitness():
     net = games.hawk_dove(competition=0.7, birth=0.6)
     # Doves alone stand at 0.6 / (0.7 − 0.5), and hawks alone at 0.6 / (0.7 + 0.125).

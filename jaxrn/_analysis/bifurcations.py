@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,7 +13,7 @@ from .._errors import JaxrnError, warn
 from .._kinetics.kinetics import Kinetics
 from .._network.assembly import require_settable
 from .._network.network import Network, checked
-from .continuation import Point, Tracer
+from .continuation import ZERO_WITHIN, Place, Point, Tracer
 from .equilibria import find_equilibria, is_stable, known_kinetics, signs
 from .quantities import quantity
 from .roots import require_autonomous
@@ -29,6 +29,12 @@ _SMALL_SEEDS = 1.37 * 10.0 ** -np.arange(4, 10)
 _FINEST, _COARSEST = 1e-12, 1e-4
 # A branch is followed until a state is this many times the largest at any seed.
 _RUNAWAY = 1e4
+_TYPICAL = 0.9  # the quantile of the seeds that sets a coordinate's scale
+_FLOOR = 0.1  # the least size that matters, as a share of the least at any seed
+_IMAGINARY = 1e3  # how far an eigenvalue's imaginary part exceeds its real part at a Hopf point
+_ON_A_LINE = 5e-3  # a relative distance
+_SAME_STATE, _SAME_VALUE = 2e-3, 2e-5  # in the tracer's units
+_TINY = 1e-300  # keeps 0 / 0 at zero
 
 
 class Bifurcation(NamedTuple):
@@ -59,16 +65,21 @@ class Diagram(Sequence[Bifurcation]):
     _points: list[Bifurcation]
     _net: Network
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Bifurcation: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Bifurcation]: ...
+
+    def __getitem__(self, index: int | slice) -> Bifurcation | list[Bifurcation]:
         return self._points[index]
 
     def __len__(self) -> int:
         return len(self._points)
 
     def __repr__(self) -> str:
-        return (
-            f"[{', '.join(f'{point.kind} at {self.name} = {point.value:.6g}' for point in self)}]"
-        )
+        points = (f"{point.kind} at {self.name} = {point.value:.6g}" for point in self)
+        return f"[{', '.join(points)}]"
 
     def plot(self, species: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a species or other quantity against the value, and return the matplotlib axes."""
@@ -92,23 +103,22 @@ class Diagram(Sequence[Bifurcation]):
 def _classified(
     before: Point, after: Point, tracer: Tracer, signed: Bool[np.ndarray, " species"]
 ) -> Bifurcation | None:
+    """The bifurcation within a tight bracket, or None if the change there is only rounding."""
     place = (before.place + after.place) / 2
-    is_zero = np.where(signed, abs(place[:-1]), place[:-1]) < 1e-3 * tracer.floors[:-1]
-    *state, value = place * tracer.scale
-    unstable = sorted((before.signature[0], after.signature[0]))
-    crossing = before.eigenvalues[min(unstable[0], len(before.eigenvalues) - 1)]
-    state_array = np.where(is_zero, 0.0, state)
+    is_zero = np.where(signed, abs(place[:-1]), place[:-1]) < ZERO_WITHIN * tracer.floors[:-1]
+    state = np.where(is_zero, 0.0, place[:-1] * tracer.scale[:-1])
+    value = float(place[-1] * tracer.scale[-1])
+    fewer, more = sorted((before.unstable_count, after.unstable_count))
+    crossing = before.eigenvalues[min(fewer, len(before.eigenvalues) - 1)]
     if before.orientation != after.orientation:
-        return Bifurcation("branch", float(value), state_array)
-    if unstable[1] - unstable[0] == 1:
-        return Bifurcation("fold", float(value), state_array)
-    if abs(crossing.imag) > 1e3 * abs(crossing.real):
-        return Bifurcation("hopf", float(value), state_array, abs(crossing.imag) / (2 * np.pi))
-    return (
-        Bifurcation("branch", float(value), state_array)
-        if np.any(signs(after.eigenvalues))
-        else None
-    )
+        return Bifurcation("branch", value, state)
+    if more - fewer == 1:
+        return Bifurcation("fold", value, state)
+    if abs(crossing.imag) > _IMAGINARY * abs(crossing.real):
+        return Bifurcation("hopf", value, state, abs(crossing.imag) / (2 * np.pi))
+    if np.any(signs(after.eigenvalues)):  # real eigenvalues cross together, as symmetry allows
+        return Bifurcation("branch", value, state)
+    return None
 
 
 def _crossings(line: list[Point], tracer: Tracer) -> list[tuple[Point, Point]]:
@@ -118,12 +128,15 @@ def _crossings(line: list[Point], tracer: Tracer) -> list[tuple[Point, Point]]:
     return [bracket for pair in itertools.pairwise(clear) for bracket in tracer.changes(*pair)]
 
 
-def _lies_on(place: np.ndarray, points: list[Point], floors: np.ndarray) -> bool:
+def _lies_on(place: Place, points: list[Point], floors: Place) -> bool:
+    """Whether the place is near any segment of the line through the points."""
     sizes = np.abs(place) + floors
     line = np.array([point.place for point in points]) / sizes
-    gaps, offsets = np.diff(line, axis=0), place / sizes - line[:-1]
-    shares = np.clip(np.sum(gaps * offsets, axis=1) / (np.sum(gaps**2, axis=1) + 1e-300), 0, 1)
-    return bool(np.any(np.linalg.norm(offsets - shares[:, None] * gaps, axis=1) < 5e-3))
+    segments = np.diff(line, axis=0)
+    offsets = place / sizes - line[:-1]
+    along = np.sum(segments * offsets, axis=1) / (np.sum(segments**2, axis=1) + _TINY)
+    misses = offsets - np.clip(along, 0, 1)[:, None] * segments
+    return bool(np.any(np.linalg.norm(misses, axis=1) < _ON_A_LINE))
 
 
 def _merged(found: list[Bifurcation], tracer: Tracer) -> list[Bifurcation]:
@@ -132,14 +145,16 @@ def _merged(found: list[Bifurcation], tracer: Tracer) -> list[Bifurcation]:
     for point in sorted(found, key=lambda point: point.kind):
         place = np.append(point.state, point.value) / tracer.scale
         units = tracer.units(place)
-        near = np.append(2e-3 * units[:-1] + tracer.floors[:-1], 2e-5 * units[-1])
+        near = np.append(_SAME_STATE * units[:-1] + tracer.floors[:-1], _SAME_VALUE * units[-1])
         others = (np.append(other.state, other.value) / tracer.scale for other in kept)
         if not any(np.all(np.abs(place - other) < near) for other in others):
             kept.append(point)
     return sorted(kept, key=lambda point: point.value)
 
 
-def _seeds(net: Network, name: str, values: np.ndarray) -> tuple[list[np.ndarray], bool]:
+def _seeds(
+    net: Network, name: str, values: Float[np.ndarray, " seed"]
+) -> tuple[list[np.ndarray], bool]:
     """Each isolated equilibrium followed by its value, and whether any value has a continuum."""
     seeds: list[np.ndarray] = []
     any_continuum = False
@@ -160,15 +175,17 @@ def _tracer(
     small: list[np.ndarray],
 ) -> Tracer:
     """The even seeds set each coordinate's scale, and all seeds the sizes that it spans."""
-    typical = np.quantile(np.abs(even or small)[:, :-1], 0.9, axis=0)
+    typical = np.quantile(np.abs(even or small)[:, :-1], _TYPICAL, axis=0)
     scale = np.append(np.where(typical > 0, typical, typical.max() or 1.0), ends[1] - ends[0])
     sizes = np.abs(even + small) / scale
     least = np.min(sizes, axis=0, where=sizes > 0, initial=np.inf)
-    floors = np.clip(0.1 * least, _FINEST, _COARSEST)
-    return Tracer(net, name, scale, ends, floors, _RUNAWAY * max(sizes[:, :-1].max(), 1))
+    floors = np.clip(_FLOOR * least, _FINEST, _COARSEST)
+    ceiling = _RUNAWAY * max(sizes[:, :-1].max(), 1)
+    return Tracer(net, name, scale, ends, floors, ceiling)
 
 
 def _lines(tracer: Tracer, seeds: list[np.ndarray], name: str) -> list[list[Point]]:
+    """The branch both ways from each seed that no earlier one passed through."""
     lines: list[list[Point]] = []
     for place in seeds / tracer.scale:
         if any(_lies_on(place, line, tracer.floors) for line in lines):
@@ -196,7 +213,8 @@ def bifurcations(net: Network, name: str, between: tuple[float, float]) -> Diagr
         name: A parameter, or a start that sets a conserved total.
         between: The lowest and the highest value.
     """
-    require_autonomous(net := checked(net), "bifurcations")
+    net = checked(net)
+    require_autonomous(net, "bifurcations")
     require_settable(net._structure, name)
     ends = as_float(between, "The range")
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:

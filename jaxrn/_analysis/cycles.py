@@ -125,7 +125,7 @@ class _Shooting(Equations):
         return jnp.all(abs(trial.step) <= _RTOL * abs(trial.after) + floor)
 
     def is_closed(self, trial: Trial) -> Flag:
-        return abs(trial.residual[:-1]).max() < _CLOSED * abs(self.section.anchor).max()
+        return abs(trial.residual[:-1]).max() < _CLOSED * jnp.abs(self.section.anchor).max()
 
     def is_hopeless(self, trial: Trial) -> Flag:
         ratio = trial.after[-1] / self.section.period

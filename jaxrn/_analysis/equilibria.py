@@ -77,7 +77,7 @@ def eigenvalues_of(jacobian: Float[Values, "... free free"]) -> Complex[Numeric,
 def signs(eigenvalues: Complex[Values, "... free"]) -> Float[Values, "... free"]:
     """The sign of each real part, or zero where it is only rounding error."""
     xp = namespace(eigenvalues)
-    size = abs(eigenvalues)
+    size = xp.abs(eigenvalues)
     largest = xp.max(size, axis=-1, keepdims=True, initial=0.0)
     noise = _EIGENVALUE_NOISE[0] * size + _EIGENVALUE_NOISE[1] * largest
     return xp.where(abs(eigenvalues.real) > noise, xp.sign(eigenvalues.real), 0.0)
@@ -189,7 +189,7 @@ def _nearest(
 ) -> Int[Numeric, ""]:
     """By the χ² distance, in which a scarce species counts too."""
     xp = namespace(states, suitable, target)
-    distances = xp.sum((states - target) ** 2 / (abs(states) + abs(target) + _TINY), axis=-1)
+    distances = xp.sum((states - target) ** 2 / (xp.abs(states) + xp.abs(target) + _TINY), axis=-1)
     return xp.argmin(xp.where(suitable, distances, np.inf))
 
 

@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from .._arrays import is_traced
+from .._arrays import Times, is_traced, namespace
 from .._equations.polar import Frame, jump_rates, solve_polar
 from .._errors import JaxrnError, require_choice, suggestion, warn
 from .._kinetics.counts import JumpProcess
@@ -25,29 +25,32 @@ from .._solve.flow import checked_times, raise_if_failed
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
 from .._status import StatusField
-from .equilibria import as_state, chosen_equilibrium, is_stable
+from .equilibria import StateLike, as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
-from .roots import reduced_jacobian, require_autonomous
+from .roots import Values, reduced_jacobian, require_autonomous
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ROUNDING = 1e-9  # an amount is negative beyond this share of the largest
 
-def _as_function(net: Network, f: Any) -> Callable[[Array], Array]:
+
+def _as_function(net: Network, f: str | Callable[[Array], Array]) -> Callable[[Array], Array]:
     if callable(f):
         return f
     if not isinstance(f, str):
         raise JaxrnError("f must be a JAX function of the state, or an expression such as 'A * B'.")
-    expression, known = (
-        parse_expression(f),
-        net._structure.scope(net._values, net.t0, net.initial.values()),
-    )
-    for name in set(names_in(expression)).difference(known):
-        raise JaxrnError(f"Unknown name '{name}'. {suggestion(name, known)}")
+    expression = parse_expression(f)
+    known = net._structure.scope(net._values, net.t0, net.initial.values())
+    for name in names_in(expression):
+        if name not in known:
+            raise JaxrnError(f"Unknown name '{name}'. {suggestion(name, known)}")
     return lambda x: jnp.asarray(evaluate(expression, net._structure.scope(net._values, net.t0, x)))
 
 
-def expected_rate(net: Network, f: Any, state: Any, *, gap: bool = False) -> Float[Array, "..."]:
+def expected_rate(
+    net: Network, f: str | Callable[[Array], Array], state: StateLike, *, gap: bool = False
+) -> Float[Array, "..."]:
     """The mean rate of change of `f(state)` under the jump process: Σ W(n) (f(x + ν/Ω) − f(x)).
 
     Args:
@@ -56,20 +59,23 @@ def expected_rate(net: Network, f: Any, state: Any, *, gap: bool = False) -> Flo
         state: Densities, with any leading axes, or a mapping from species to density.
         gap: Subtract the rate along the mean drift Σ W ν/Ω, which is all that an ODE sees.
     """
-    require_no_events((net := checked(net))._structure, "expected_rate")
-    process, function = JumpProcess.of(net), _as_function(net, f)
-    states, jumps = as_state(net, state, "state"), process.kinetics.stoichiometry().T / process.size
+    net = checked(net)
+    require_no_events(net._structure, "expected_rate")
+    process = JumpProcess.of(net)
+    function = _as_function(net, f)
+    states = as_state(net, state, "state")
+    jumps = process.kinetics.stoichiometry().T / process.size
 
     def one(x: Array) -> Array:
         def change(jump: Array) -> Array:
             here, slope = jax.jvp(function, (x,), (jump,)) if gap else (function(x), 0.0)
             return function(x + jump) - here - slope
 
-        rates, changes = jump_rates(process, net.t0, x), jax.vmap(change)(jnp.asarray(jumps))
+        rates = jump_rates(process, net.t0, x)
+        changes = jax.vmap(change)(jnp.asarray(jumps))
         # f need not be defined where a jump that cannot happen would land.
-        return jnp.tensordot(
-            rates, jnp.where(rates.reshape(-1, *[1] * (changes.ndim - 1)) == 0, 0.0, changes), 1
-        )
+        cannot_happen = jnp.expand_dims(rates == 0, tuple(range(1, changes.ndim)))
+        return jnp.tensordot(rates, jnp.where(cannot_happen, 0.0, changes), 1)
 
     rates = jax.jit(jax.vmap(one))(states.reshape(-1, len(net.species)))
     return rates.reshape(states.shape[:-1] + rates.shape[1:])
@@ -86,29 +92,34 @@ def _eigenvector(matrix: Array, value: Array, right: Array, left: Array) -> Arra
     return jnp.linalg.solve(bordered, jnp.eye(len(bordered))[-1])[:-1]
 
 
+def _leading_plane(
+    jacobian: Float[Array, "free free"],
+) -> tuple[Float[Array, "free 2"], Float[Array, "2 free"]]:
+    """The right and left eigenvectors of the leading complex pair, as real planes. NaN if none."""
+    values, vectors = jnp.linalg.eig(jax.lax.stop_gradient(jacobian))
+    k = jnp.argmax(jnp.where(values.imag > 0, values.real, -np.inf))
+    known_right, known_left = vectors[:, k], jnp.linalg.inv(vectors)[k]
+    # This equals values[k], and carries its first derivative.
+    value = jnp.where(values[k].imag > 0, known_left @ jacobian @ known_right, np.nan)
+    right = _eigenvector(jacobian, value, known_right, known_left)
+    left = _eigenvector(jacobian.T, value, known_left, known_right)
+    return jnp.stack([right.real, right.imag], axis=1), jnp.stack([left.real, left.imag])
+
+
 @jax.jit
-def _frame(kinetics: Kinetics, centre: Float[Any, " species"]) -> Frame:
+def _frame(kinetics: Kinetics, centre: Float[Values, " species"]) -> Frame:
     """The plane of the free species if there are two, and else of the leading complex pair."""
     free, link, _ = reduction(kinetics.written)
-    span, along = jnp.eye(2), jnp.eye(2)
+    span = along = jnp.eye(2)
     if len(free) > 2:
-        jacobian = jnp.nan_to_num(reduced_jacobian(kinetics, centre))
-        values, vectors = jnp.linalg.eig(jax.lax.stop_gradient(jacobian))
-        k = jnp.argmax(jnp.where(values.imag > 0, values.real, -np.inf))
-        right, left = vectors[:, k], jnp.linalg.inv(vectors)[k]
-        value = jnp.where(values[k].imag > 0, left @ jacobian @ right, np.nan)
-        right, left = (
-            _eigenvector(jacobian, value, right, left),
-            _eigenvector(jacobian.T, value, left, right),
-        )
-        span, along = jnp.stack([right.real, right.imag], axis=1), jnp.stack([left.real, left.imag])
+        span, along = _leading_plane(jnp.nan_to_num(reduced_jacobian(kinetics, centre)))
     basis, triangle = jnp.linalg.qr(link @ span)
-    basis = basis * jnp.sign(jnp.diag(triangle))
+    basis = basis * jnp.sign(jnp.diag(triangle))  # QR leaves each column's sign open
     along = along @ np.eye(len(link))[free]
     return Frame(centre, basis, jnp.linalg.solve(along @ basis, along))
 
 
-def frame_about(net: Network, centre: Any, what: str) -> Frame:
+def frame_about(net: Network, centre: StateLike | None, what: str) -> Frame:
     require_autonomous(net, what)
     rank = len(reduction(net._structure).free)
     if rank < 2:
@@ -116,14 +127,15 @@ def frame_about(net: Network, centre: Any, what: str) -> Frame:
             f"{what} needs a plane to turn in, and this model has only {rank} free species."
         )
 
-    def suits(eigenvalues: Any) -> Any:
-        return (eigenvalues.imag != 0).any(axis=-1) | (is_stable(eigenvalues) & (rank == 2))
+    def suits(eigenvalues: Complex[Values, "... free"]) -> Bool[Values, "..."]:
+        turns = namespace(eigenvalues).any(eigenvalues.imag != 0, axis=-1)
+        return turns | (is_stable(eigenvalues) & (rank == 2))
 
     if centre is None:
         advice = "Give centre=." if rank == 2 else "The flow has no plane in which it turns."
-        centre = chosen_equilibrium(
+        centre, _ = chosen_equilibrium(
             net, None, suits, "equilibrium to turn about", advice, "centre"
-        )[0]
+        )
     frame = _frame(Kinetics.of(net), as_state(net, centre, "centre"))
     if not is_traced(frame) and np.isnan(frame.basis).any():
         raise JaxrnError(
@@ -172,12 +184,13 @@ def _polar(ode: ODE, net: Network, frame: Frame, ts: Float[Array, " time"]) -> t
     kinetics = JumpProcess.of(net).kinetics
     ys, report = solve_polar(ode, kinetics, frame, frame.coordinates(kinetics.start), ts)
     radius, angle = ys.T
-    return Polar(
-        ts, radius, angle, frame.state(radius, angle), frame.centre, report.status, net
-    ), report
+    states = frame.state(radius, angle)
+    return Polar(ts, radius, angle, states, frame.centre, report.status, net), report
 
 
-def polar(net: Network, ts: Any, centre: Any = None, *, ode: ODE | None = None) -> Polar:
+def polar(
+    net: Network, ts: Times, centre: StateLike | None = None, *, ode: ODE | None = None
+) -> Polar:
     """Solve the polar ODE from the start, about `centre` or an equilibrium at which the flow turns.
 
     With more than two free species, the path lies in the plane of the leading complex eigenvalues,
@@ -187,7 +200,7 @@ def polar(net: Network, ts: Any, centre: Any = None, *, ode: ODE | None = None) 
     ts = checked_times(ts, net.t0)
     result, report = _polar(checked_settings(ode), net, frame_about(net, centre, "polar"), ts)
     raise_if_failed(report.status, report.reached, ts)
-    if not is_traced(result) and np.min(result.ys) < -1e-9 * np.max(result.ys):
+    if not is_traced(result) and np.min(result.ys) < -_ROUNDING * np.max(result.ys):
         warn(
             "The polar ODE reaches a negative amount, where it means nothing: at this size, real "
             "paths would die out."

@@ -1,10 +1,9 @@
 """What a name means in a result: a species, a concentration, a `let` or a parameter."""
 
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._arrays import Numeric, namespace
 from .._errors import UnknownNameError, suggestion
@@ -25,7 +24,7 @@ def own_name(name: str, known: Container[str], species: tuple[str, ...]) -> str:
 
 
 def quantity(
-    net: Network, name: str, states: Float[Any, "... species"], ts: Numeric = None
+    net: Network, name: str, states: Float[np.ndarray | Array, "... species"], ts: Numeric = None
 ) -> Numeric:
     """The named quantity at each state, read as in a run. Any batch axes of `net` come first."""
     shape = states.shape[:-1]

@@ -1,7 +1,5 @@
 """`stationary`: the linear noise approximation at a stable equilibrium."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,9 +14,12 @@ from .._network.conservation import reduction
 from .._network.network import Network, checked
 from .._network.validation import require_noise
 from .._status import ADVICE, Status
-from .equilibria import chosen_equilibrium, is_stable
+from .equilibria import StateLike, chosen_equilibrium, is_stable
 from .quantities import quantity
-from .roots import require_autonomous
+from .roots import Values, require_autonomous
+
+# The iteration converges quadratically, so these are ample. A fixed number can be differentiated.
+_SIGN_STEPS = 60
 
 
 class Stationary(eqx.Module):
@@ -37,15 +38,16 @@ class Stationary(eqx.Module):
 
 
 @jax.jit
-def _diffusion(kinetics: Kinetics, state: Float[Any, " species"]) -> Float[Array, "free free"]:
+def _diffusion(kinetics: Kinetics, state: Float[Array, " species"]) -> Float[Array, "free free"]:
+    """D = ν diag(rates) νᵀ, for the free species."""
     changes = kinetics.stoichiometry()[reduction(kinetics.written).free]
     diffusion = changes * kinetics.rates(kinetics.t0, state) @ changes.T
     return jnp.where(has_negative_rate(kinetics, kinetics.t0, state), np.nan, diffusion)
 
 
 def linear_noise(
-    net: Network, near: Any, what: str
-) -> tuple[Float[Any, " species"], Float[Any, "free free"], Float[Array, "free free"]]:
+    net: Network, near: StateLike | None, what: str
+) -> tuple[Float[Values, " species"], Float[Values, "free free"], Float[Array, "free free"]]:
     """The stable state, the Jacobian there, and the covariance that noise adds per unit time."""
     require_autonomous(net, what)
     require_noise(net._structure)
@@ -64,30 +66,35 @@ def linear_noise(
 
 @jax.jit
 def _lyapunov(
-    jacobian: Float[Any, "free free"],
+    jacobian: Float[Array, "free free"],
     diffusion: Float[Array, "free free"],
-    link: Float[Any, "species free"],
+    link: Float[Values, "species free"],
 ) -> Float[Array, "species species"]:
-    """Solves JV + VJᵀ + D = 0 by the matrix sign function, which JAX can differentiate."""
+    """Solves JV + VJᵀ + D = 0 by the matrix sign function, which JAX can differentiate.
+
+    Roberts' iteration (Int. J. Control 32, 1980) takes (A, Q) from (J, D) to (−I, 2V).
+    """
 
     def improve(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         a, q = pair
         inverse = jnp.linalg.inv(a)
-        c = jax.lax.stop_gradient(jnp.exp(-jnp.linalg.slogdet(a)[1] / max(len(a), 1)))
-        return ((c * a + inverse / c) / 2, (c * q + inverse @ q @ inverse.T / c) / 2), None
+        # Scaling A to a determinant of ±1 speeds convergence, and leaves the limit as it is.
+        log_determinant = jnp.linalg.slogdet(a).logabsdet
+        scale = jax.lax.stop_gradient(jnp.exp(-log_determinant / max(len(a), 1)))
+        next_a = (scale * a + inverse / scale) / 2
+        next_q = (scale * q + inverse @ q @ inverse.T / scale) / 2
+        return (next_a, next_q), None
 
-    return link @ jax.lax.scan(improve, (jacobian, diffusion), length=60)[0][1] @ link.T / 2
+    (_, twice), _ = jax.lax.scan(improve, (jacobian, diffusion), length=_SIGN_STEPS)
+    return link @ twice @ link.T / 2
 
 
-def stationary(net: Network, *, near: Any = None) -> Stationary:
+def stationary(net: Network, *, near: StateLike | None = None) -> Stationary:
     """The LNA's mean and covariance at the stable equilibrium, differentiable in the parameters.
 
     Where there are several, `near` picks one: a state, or a mapping from species to density.
     """
-    state, jacobian, diffusion = linear_noise(net := checked(net), near, "stationary")
-    return Stationary(
-        jnp.asarray(state),
-        _lyapunov(jacobian, diffusion, reduction(net._structure).link),
-        net.species,
-        net,
-    )
+    net = checked(net)
+    state, jacobian, diffusion = linear_noise(net, near, "stationary")
+    cov = _lyapunov(jacobian, diffusion, reduction(net._structure).link)
+    return Stationary(jnp.asarray(state), cov, net.species, net)

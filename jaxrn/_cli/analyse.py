@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import click
 import numpy as np
 
-from .._analysis.bifurcations import bifurcations
+from .._analysis.bifurcations import Diagram, bifurcations
 from .._analysis.cycles import Cycle, limit_cycle, time_scale
 from .._analysis.equilibria import Equilibrium, equilibria, state_text
 from .._analysis.oscillation import oscillation
@@ -20,7 +20,12 @@ from .._language.statements import JUMP
 from .._network.network import Network
 from .model import chosen_model
 
-_FEW_INDIVIDUALS, _CHEAP_EVENTS = 10, 1e4
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEW_INDIVIDUALS = 10
+_CHEAP_EVENTS = 1e4
+_MULTIPLIERS_SHOWN = 4
 
 
 def _range(vary: str) -> tuple[str, tuple[float, float]]:
@@ -34,15 +39,10 @@ def _range(vary: str) -> tuple[str, tuple[float, float]]:
 def _described(net: Network, found: list[Equilibrium]) -> Iterator[str]:
     yield "Equilibria:" if found else "No equilibrium was found."
     for point in found:
-        leading = (
-            f", leading eigenvalue {point.eigenvalues[0]:.4g}".replace("+0j", "")
-            if len(point.eigenvalues)
-            else ""
-        )
-        yield (
-            f"  {'stable' if point.stable else 'not stable'}{leading}: "
-            f"{state_text(net.species, point.state)}"
-        )
+        verdict = "stable" if point.stable else "not stable"
+        if len(point.eigenvalues):
+            verdict += f", leading eigenvalue {point.eigenvalues[0]:.4g}".replace("+0j", "")
+        yield f"  {verdict}: {state_text(net.species, point.state)}"
         if point.stable:
             try:
                 sd = np.sqrt(np.abs(np.diag(stationary(net, near=point).cov)))
@@ -71,7 +71,9 @@ def _cycle(net: Network) -> tuple[Cycle | None, str]:
         cycle = limit_cycle(net)
     except JaxrnError as fault:
         return None, str(fault).partition(". ")[0].rstrip(".") + "."
-    multipliers = ", ".join(f"{size:.3g}" for size in np.abs(cycle.multipliers[:4]))
+    multipliers = ", ".join(
+        f"{size:.3g}" for size in np.abs(cycle.multipliers[:_MULTIPLIERS_SHOWN])
+    )
     return (
         cycle,
         f"Limit cycle: period {cycle.period:.6g}; largest Floquet multipliers, in size, "
@@ -82,15 +84,15 @@ def _cycle(net: Network) -> tuple[Cycle | None, str]:
 def _advice(net: Network, found: list[Equilibrium], cycle: Cycle | None) -> str:
     if any(channel.kind != JUMP for channel in net._structure.channels):
         return "ode, since a rate rule or a net rate has no noise."
-    attractors = [point.state for point in found if point.stable] + (
-        [cycle.orbit.mean(axis=0)] if cycle else []
-    )
+    attractors = [point.state for point in found if point.stable]
+    if cycle is not None:
+        attractors.append(cycle.orbit.mean(axis=0))
     if not attractors:
         return (
             "ssa, or tau for large counts, since there is no attractor for an approximation to "
             "hold to."
         )
-    kinetics, counts = Kinetics.of(net), np.min(attractors, axis=0) * net.size
+    counts = np.min(attractors, axis=0) * net.size
     if counts.min() < _FEW_INDIVIDUALS:
         return (
             f"ssa, since {net.species[np.argmin(counts)]} averages only {counts.min():.2g} "
@@ -101,29 +103,26 @@ def _advice(net: Network, found: list[Equilibrium], cycle: Cycle | None) -> str:
             "lna, since there is one stable equilibrium and counts are large; pclna if the noise "
             "is large there."
         )
-    span = (
-        cycle.period
-        if cycle
-        else time_scale([np.asarray(attached(kinetics, state)[1]) for state in attractors])
-    )
-    events = (
-        span
-        * net.size
-        * max(np.abs(kinetics.rate_terms(net.t0, state)).sum() for state in attractors)
-    )
-    what, cost = (
-        "an oscillator" if cycle else "a switch",
-        f"about {events:.1g} events in {span:.3g} units of time",
-    )
+    kinetics = Kinetics.of(net)
+    if cycle is None:
+        what = "a switch"
+        span = time_scale([np.asarray(attached(kinetics, state)[1]) for state in attractors])
+    else:
+        what = "an oscillator"
+        span = float(cycle.period)
+    busiest = max(np.abs(kinetics.rate_terms(net.t0, list(state))).sum() for state in attractors)
+    events = span * net.size * busiest
+    cost = f"about {events:.1g} events in {span:.3g} units of time"
     if events < _CHEAP_EVENTS:
         return f"ssa, which is cheap here ({cost}); or pclna, which suits {what}."
     return f"pclna, which suits {what}. An exact path needs {cost}."
 
 
-def _draw(net: Network, diagram: Any, path: str) -> None:
+def _draw(net: Network, diagram: Diagram | None, path: str) -> None:
     from .._plots.style import save_figure
 
-    save_figure((phase_portrait(net) if diagram is None else diagram.plot()).figure, path)
+    ax = phase_portrait(net) if diagram is None else diagram.plot()
+    save_figure(cast("Figure", ax.figure), path)
 
 
 def run_analysis(

@@ -75,7 +75,8 @@ def plot_portrait(portrait: Portrait, ax: Axes | None) -> Axes:
             *grid, portrait.rates, _RATE_LEVELS, cmap="PuOr_r", vmin=-reach, vmax=reach, alpha=0.6
         )
         ax.figure.colorbar(filled, ax=ax, label="expected rate of change")
-    ax.streamplot(*grid, *portrait.speeds, color="0.8", linewidth=0.7, density=0.9)
+    rightward, upward = portrait.speeds
+    ax.streamplot(*grid, rightward, upward, color="0.8", linewidth=0.7, density=0.9)
     for i, (name, speed) in enumerate(zip(portrait.names, portrait.speeds, strict=True)):
         if np.nanmin(speed) < 0 < np.nanmax(speed):
             ax.contour(*grid, speed, [0], colors=colour(i), linestyles="--")

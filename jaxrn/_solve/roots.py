@@ -77,9 +77,9 @@ class _GuardedNewton(optx.AbstractRootFinder):
     """Follows the rules of the `Equations` that it receives as `args`."""
 
     # optimistix requires these of a solver, but `Equations.has_converged` takes their place.
-    rtol: ClassVar[float] = 0.0
-    atol: ClassVar[float] = 0.0
-    norm: ClassVar[Callable[[PyTree], Array]] = staticmethod(optx.max_norm)
+    rtol: float = 0.0
+    atol: float = 0.0
+    norm: Callable[[PyTree], Array] = optx.max_norm
 
     def init(self, fn: Callable, y: Vector, *_: object) -> _Progress:
         unknown = jnp.full_like(y, jnp.nan)
@@ -104,7 +104,7 @@ class _GuardedNewton(optx.AbstractRootFinder):
     def terminate(
         self, fn: Callable, y: Vector, args: Equations, options: dict, state: _Progress, _: object
     ) -> tuple[Flag, optx.RESULTS]:
-        return state.converged | state.hopeless, optx.RESULTS.successful
+        return state.converged | state.hopeless, optx.RESULTS.successful  # type: ignore[return-value]
 
     def postprocess(self, fn: Callable, y: Vector, *_: object) -> tuple[Vector, None, dict]:
         return y, None, {}
@@ -121,7 +121,7 @@ def _jacobian(point: Vector, equations: Equations) -> Matrix:
 def find_root(equations: Equations, guess: Vector) -> Root:
     """Search from `guess`. This never raises, so that one failure cannot spoil a `vmap`."""
     fixed, guess = jax.lax.stop_gradient((equations, guess))
-    solution = optx.root_find(
+    solution: optx.Solution = optx.root_find(
         _residual, _GuardedNewton(), guess, fixed, max_steps=equations.max_steps, throw=False
     )
     last, converged, hopeless = solution.state

@@ -48,8 +48,8 @@ class Balance(Equations):
     This is pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998).
 
     Attributes:
-        first_step: A short one follows the flow to a stable state. An infinite one finds the
-            nearest root, which may be a saddle.
+        first_step: A short one follows the flow at first, which favours a stable state. An
+            infinite one is Newton's. Either can end at a saddle if it starts near one.
         roams: Whether a signed state may cross zero, beyond which a rate need not be defined.
     """
 

@@ -133,3 +133,11 @@ def test_the_analyse_command(tmp_path, capsys):
     )
     main(["analyse", "toggle_switch", "--plot", str(tmp_path / "portrait.svg")])
     assert "X1 nullcline" in (tmp_path / "portrait.svg").read_text()
+
+
+def test_a_hopf_point_has_its_frequency_and_parts_stable_from_unstable():
+    diagram = jaxrn.bifurcations(models.brusselator(), "b", (1, 3))
+    assert diagram[0].frequency == pytest.approx(1 / (2 * np.pi))  # the eigenvalues are ±i a
+    for values, states, stable in diagram.branches:
+        np.testing.assert_allclose(states, np.column_stack([np.ones_like(values), values]))
+        np.testing.assert_array_equal(stable, values < 2)
