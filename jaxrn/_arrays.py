@@ -3,13 +3,14 @@
 import secrets
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
 from ._errors import JaxrnError
 
@@ -18,19 +19,21 @@ Numeric: TypeAlias = Any
 Tensor: TypeAlias = np.ndarray | Array
 Times: TypeAlias = Sequence[float] | Float[Tensor, " time"]
 Seed: TypeAlias = int | Array | np.ndarray | None
+_Result = TypeVar("_Result")
+_MOST_FUSED_PRODUCTS = 512
 _MAPPING_TRACES = ("BatchTrace", "ShardMapTrace")  # by name, since JAX does not export them
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """NumPy where it will do, since each eager JAX operation is compiled on first use."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def as_float(value: Any, what: str) -> Numeric:
+def as_float(value: object, what: str) -> Numeric:
     """A float64 array with no weak type, so that how a number was written never recompiles."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -48,15 +51,18 @@ def stack(values: Any, axis: int = 0) -> Numeric:
     return xp.stack(xp.broadcast_arrays(*values), axis=axis) if len(values) else np.zeros(0)
 
 
-def matmul(a: Float[Any, "rows inner"], b: Float[Any, "inner ..."]) -> Float[Array, "rows ..."]:
+def matmul(
+    a: Float[Tensor, "rows inner"], b: Float[Tensor, "inner ..."]
+) -> Float[Array, "rows ..."]:
     """`a @ b` over b's first axis. Small products are plain arithmetic, which XLA fuses."""
-    if a.size * (b.size // max(b.shape[0], 1)) > 512:
+    products = a.size * (b.size // max(b.shape[0], 1))
+    if products > _MOST_FUSED_PRODUCTS:
         return jnp.tensordot(a, b, axes=1)
     columns = jnp.reshape(a, a.shape + (1,) * (b.ndim - 1))
     return jnp.sum(columns * b[None], axis=1)
 
 
-def rows(table: Any, *index: Any) -> Array:
+def rows(table: ArrayLike, *index: ArrayLike) -> Array:
     """`table[index]` for an index known to be in range, which spares a tight loop the checks."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -99,12 +105,12 @@ def key_words(key: Seed, *inputs: PyTree) -> UInt32[Any, " 2"]:
     raise JaxrnError(f"key must be an integer or one JAX key; got {key!r:.80}.")
 
 
-def seed_of(words: UInt32[Any, " 2"]) -> int:
+def seed_of(words: UInt32[Tensor, " 2"]) -> int:
     """The integer that `key_words` turns into these words."""
     return int(words[0]) * 2**32 + int(words[1])
 
 
-def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
+def map_batch(function: Callable[..., _Result], *batches: PyTree) -> _Result:
     """`jax.vmap` of an adaptive solve, run in the way that suits the platform.
 
     On a CPU one solve is a single tight loop, while a batch waits for its slowest member and falls
@@ -120,17 +126,17 @@ def under_transformation() -> bool:
     return is_traced(jax.device_put(np.zeros(())))
 
 
-def concrete(tree: Any) -> Any:
+def concrete(tree: PyTree) -> PyTree:
     """The tree with values in place of tracers where they are known, as under a bare `grad`."""
 
-    def known(leaf: Any) -> Any:
+    def known(leaf: object) -> object:
         value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
         return leaf if value is None else np.asarray(value)
 
     return jax.tree.map(known, tree)
 
 
-def untraced(function: Callable[..., Any], *arguments: Any) -> Any:
+def untraced(function: Callable[..., _Result], *arguments: object) -> _Result:
     """Call `function` on concrete arguments now, even while `jit` is tracing the caller."""
     with jax.core.eval_context():
         return function(*arguments)

@@ -80,6 +80,12 @@ class StatusField:
         return vars(result)[self._name]
 
 
+class WithStatus:
+    """The base of a result that declares `status: StatusField`."""
+
+    status = StatusField()
+
+
 ADVICE = {
     Status.TOO_MANY_STEPS: (
         "it ran out of steps. Raise max_steps or rtol in jaxrn.ODE(...), keep the default solver, "

@@ -17,6 +17,7 @@ _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _Setter = Callable[[Any], contextlib.AbstractContextManager[Any]]
 Devices = tuple[jax.Device, ...]
+_QUEUED_PER_THREAD = 4
 
 
 @functools.cache
@@ -98,12 +99,12 @@ def in_threads(
     waiting = iter(items)
     pool = ContextExecutor(threads)
     try:
-        futures = collections.deque(
-            pool.submit(work, item, stop) for item in itertools.islice(waiting, 4 * threads)
-        )
+        first = itertools.islice(waiting, _QUEUED_PER_THREAD * threads)
+        futures = collections.deque(pool.submit(work, item, stop) for item in first)
         while futures:
             result = futures.popleft().result()
-            futures.extend(pool.submit(work, item, stop) for item in itertools.islice(waiting, 1))
+            with contextlib.suppress(StopIteration):
+                futures.append(pool.submit(work, next(waiting), stop))
             yield result
     finally:
         stop.set()

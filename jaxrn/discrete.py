@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ._arrays import Seed, as_float, is_traced, key_words, map_batch
+from ._arrays import Numeric, Seed, Tensor, as_float, is_traced, key_words, map_batch
 from ._errors import JaxrnError, UnsupportedError, require_choice, require_count
 from ._runtime import require_float64
 from ._simulation import hosts, randomness
@@ -20,6 +20,9 @@ from ._simulation.run import Run
 from ._simulation.simulate import run_ensemble
 from ._solve.roots import Equations, Flag, Trial, Vector, find_root
 from ._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "Map",
@@ -33,14 +36,27 @@ __all__ = [
     "ricker",
 ]
 
-_NOISE_MOMENTS = {"normal": (0.0, 1.0), "uniform": (0.5, 1 / 12)}
+
+class _Moments(NamedTuple):
+    mean: float
+    variance: float
+
+
+_NOISE_MOMENTS = {"normal": _Moments(0.0, 1.0), "uniform": _Moments(0.5, 1 / 12)}
+_GUESSES = 512
+_NEUTRAL = 1e-12  # a multiplier this near to one is not stable
+# The next three are relative to a state's scale.
+_ZERO = 1e-13
+_RESIDUAL = 1e-9
+_SMALLEST_SCALE = 1e-4
+_SAME_POINT = 1e3  # residuals apart
 
 
 def __dir__() -> list[str]:
     return __all__
 
 
-def _opened(function: Callable[..., Any], *examples: Any) -> Partial:
+def _opened(function: Callable[..., ArrayLike], *examples: Tensor) -> Partial:
     """The function with the values that it closes over as leaves, since JAX may be tracing them."""
     traced = jax.make_jaxpr(lambda *arguments: jnp.asarray(function(*arguments), float))(*examples)
     return Partial(
@@ -61,7 +77,7 @@ class Map(eqx.Module):
     """
 
     function: Partial
-    start: Float[Any, "*species"]
+    start: Float[Tensor, "*species"]
     noise: str = eqx.field(static=True)
     noise_shape: tuple[int, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
@@ -69,7 +85,7 @@ class Map(eqx.Module):
     def __init__(
         self,
         function: Callable[[Array, Array], Array],
-        start: Any,
+        start: ArrayLike | Sequence[float],
         noise: str = "normal",
         noise_size: int | None = None,
         species: Sequence[str] | None = None,
@@ -78,10 +94,10 @@ class Map(eqx.Module):
         require_choice("noise", noise, _NOISE_MOMENTS)
         if noise_size is not None:
             require_count("noise_size", noise_size)
-        self.start, self.noise = as_float(start, "start"), noise
-        self.species = tuple(
-            species or ([f"x{i + 1}" for i in range(self.start.size)] if self.start.ndim else ["x"])
-        )
+        self.start = as_float(start, "start")
+        self.noise = noise
+        numbered = [f"x{i + 1}" for i in range(self.start.size)] if self.start.ndim else ["x"]
+        self.species = tuple(species or numbered)
         if not callable(function) or self.start.ndim > 1 or len(self.species) != self.start.size:
             raise JaxrnError(
                 "A Map takes a function, a number or a sequence to start from, and one name for "
@@ -95,7 +111,7 @@ class Map(eqx.Module):
         )
 
     def _next(
-        self, x: Float[Array, " species"], noise: Float[Any, " noise"]
+        self, x: Float[Array, " species"], noise: Float[Tensor, " noise"]
     ) -> Float[Array, " species"]:
         after = jnp.asarray(
             self.function(x.reshape(self.start.shape), noise.reshape(self.noise_shape)), float
@@ -106,7 +122,7 @@ class Map(eqx.Module):
 
     @property
     def _calm(self) -> Float[np.ndarray, " noise"]:
-        return np.full(self.noise_shape, _NOISE_MOMENTS[self.noise][0]).ravel()
+        return np.full(self.noise_shape, _NOISE_MOMENTS[self.noise].mean).ravel()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +131,8 @@ class _Iteration(Kernel):
     _cpu_lanes = 2048
 
     def _start(self, job: Job) -> Paths:
-        model, width = job.tables, len(job.tables._calm)
+        model = job.tables
+        width = len(model._calm)
         draw = randomness.normal if model.noise == "normal" else randomness.uniform
 
         def path(stream: randomness.Stream) -> Array:
@@ -212,14 +229,13 @@ def _fixed_point(model: Map, state: np.ndarray, slope: np.ndarray, push: np.ndar
     import scipy.linalg
 
     multipliers = np.array(sorted(np.linalg.eigvals(slope), key=lambda value: -abs(value)))
-    if (largest := abs(multipliers[0])) >= 1 - 1e-12:
+    if (largest := abs(multipliers[0])) >= 1 - _NEUTRAL:
         return FixedPoint(state, slope, multipliers, False, np.nan, slope * np.nan)
-    cov = scipy.linalg.solve_discrete_lyapunov(
-        slope, push @ push.T * _NOISE_MOMENTS[model.noise][1]
-    )
-    return FixedPoint(
-        state, slope, multipliers, True, float(-1 / np.log(largest)) if largest else 0.0, cov
-    )
+    # The stationary covariance solves C = A C Aᵀ + B Bᵀ var(noise).
+    gained = push @ push.T * _NOISE_MOMENTS[model.noise].variance
+    cov = scipy.linalg.solve_discrete_lyapunov(slope, gained)
+    return_time = float(-1 / np.log(largest)) if largest else 0.0
+    return FixedPoint(state, slope, multipliers, True, return_time, cov)
 
 
 def fixed_points(model: Map, between: tuple[float, float] | None = None) -> list[FixedPoint]:
@@ -227,15 +243,14 @@ def fixed_points(model: Map, between: tuple[float, float] | None = None) -> list
 
     `between` bounds every entry. By default, starts are spread over both signs and many scales.
     """
-    rng, shape, scale = (
-        np.random.default_rng(0),
-        (512, len(_checked(model).species)),
-        np.abs(model.start).max() or 1.0,
-    )
+    shape = (_GUESSES, len(_checked(model).species))
+    rng = np.random.default_rng(0)
+    scale = np.abs(model.start).max() or 1.0
     if between is None:
         guesses = scale * 10 ** rng.uniform(-3, 3, shape) * rng.choice([1, 1, 1, -1], shape)
     else:
-        guesses, scale = rng.uniform(*between, shape), np.abs(between).max()
+        guesses = rng.uniform(*between, shape)
+        scale = np.abs(between).max()
     found: list[FixedPoint] = []
     states, gaps, slopes, pushes = map(np.asarray, _candidates(model, guesses))
     if np.allclose(
@@ -246,36 +261,30 @@ def fixed_points(model: Map, between: tuple[float, float] | None = None) -> list
             "isolated fixed point."
         )
     low, high = between or (-np.inf, np.inf)
-    for i in np.flatnonzero(
-        np.isfinite(states + gaps).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
-    ):
-        state, near = (
-            np.where(np.abs(states[i]) < 1e-13 * scale, 0.0, states[i]),
-            1e-9 * (np.abs(states[i]) + 1e-4 * scale),
-        )
-        is_new = not any(np.all(np.abs(state - other.state) <= 1e3 * near) for other in found)
+    is_finite = np.isfinite(states + gaps).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+    for i in np.flatnonzero(is_finite):
+        state = np.where(np.abs(states[i]) < _ZERO * scale, 0.0, states[i])
+        near = _RESIDUAL * (np.abs(states[i]) + _SMALLEST_SCALE * scale)
+        is_new = not any(np.all(abs(state - other.state) <= _SAME_POINT * near) for other in found)
         if is_new and np.all((np.abs(gaps[i]) <= near) & (low <= state) & (state <= high)):
             found.append(_fixed_point(model, state, slopes[i], pushes[i]))
     return sorted(found, key=lambda point: tuple(point.state))
 
 
-def cobweb(model: Map, steps: int = 30, *, ax: Any = None) -> Any:
+def cobweb(model: Map, steps: int = 30, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the iterates of a one-dimensional skeleton, and return the matplotlib axes."""
     from ._plots.oscillations import plot_cobweb
 
     if len(_checked(model).species) != 1:
         raise JaxrnError("A cobweb plot needs a map of one number.")
     skeleton = jax.vmap(lambda x: model._next(x[None], model._calm)[0])
-    orbit = np.asarray(
-        iterate(Map(lambda x, _: skeleton(x[None])[0], np.ravel(model.start)[0]), steps, key=0).ys[
-            :, 0
-        ]
-    )
+    calm = Map(lambda x, _: skeleton(x[None])[0], np.ravel(model.start)[0])
+    orbit = np.asarray(iterate(calm, steps, key=0).ys[:, 0])
     xs = np.linspace(min(1.2 * orbit.min(), 0), max(1.2 * orbit.max(), 0) or 1.0, 300)
     return plot_cobweb(model.species[0], np.array([xs, skeleton(xs)]), orbit, ax)
 
 
-def _within(name: str, value: Any, low: float, high: float = np.inf) -> Any:
+def _within(name: str, value: Numeric, low: float, high: float = np.inf) -> Tensor:
     value = as_float(value, name)
     if not is_traced(value) and not np.all((low <= value) & (value <= high)):
         raise JaxrnError(f"{name} must lie between {low:g} and {high:g}; got {value}.")
@@ -324,16 +333,17 @@ def moran(size: int = 100, s: float = 0.0, start: int = 1) -> Map:
 def _fixed_share(model: Map, size: Array, lanes: randomness.Stream) -> Float[Array, ""]:
     def path(stream: randomness.Stream) -> Array:
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] + 2, model.function(
-                carry[1], randomness.uniform(stream.word(carry[0] + jnp.arange(2)))
-            )
+            used, mutants = carry
+            noise = randomness.uniform(stream.word(used + jnp.arange(2)))
+            return used + 2, model.function(mutants, noise)
 
-        return (
-            jax.lax.while_loop(
-                lambda c: (c[1] > 0) & (c[1] < size), step, (jnp.zeros((), int), model.start)
-            )[1]
-            > 0
-        )
+        def is_mixed(carry: tuple[Array, Array]) -> Array:
+            _, mutants = carry
+            return (mutants > 0) & (mutants < size)
+
+        first = (jnp.zeros((), int), jnp.asarray(model.start))
+        _, mutants = jax.lax.while_loop(is_mixed, step, first)
+        return mutants > 0
 
     return jnp.mean(map_batch(path, lanes), dtype=float)
 
@@ -350,11 +360,11 @@ def fixation_probability(
         )
     if (strength := abs(np.log1p(s))) == 0:
         return start / size
-    return float(
-        np.expm1(-start * strength)
-        / np.expm1(-size * strength)
-        * np.exp(-(size - start) * strength * (s < 0))
-    )
+    # (1 − r^−start) / (1 − r^−size) for the fitness r, arranged so that no power overflows.
+    chance = np.expm1(-start * strength) / np.expm1(-size * strength)
+    if s < 0:
+        chance *= np.exp(-(size - start) * strength)
+    return float(chance)
 
 
 def _ricker(r: Array, capacity: Array, sd: Array, n: Array, noise: Array) -> Array:

@@ -24,7 +24,7 @@ from .._network.validation import require_no_events
 from .._solve.flow import checked_times, raise_if_failed
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
-from .._status import StatusField
+from .._status import StatusField, WithStatus
 from .equilibria import StateLike, as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
 from .roots import Values, reduced_jacobian, require_autonomous
@@ -144,7 +144,7 @@ def frame_about(net: Network, centre: StateLike | None, what: str) -> Frame:
     return frame
 
 
-class Polar(eqx.Module):
+class Polar(WithStatus, eqx.Module):
     """A path of the polar ODE, as `radius` and `angle` about `centre` and as the densities `ys`.
 
     The angle is unwrapped. With two species it runs from the first one's axis towards the second's.
@@ -155,7 +155,7 @@ class Polar(eqx.Module):
     angle: Float[Array, " time"]
     ys: Float[Array, "time species"]
     centre: Float[Array, " species"]
-    status: StatusField = StatusField()
+    status: StatusField
     net: Network
 
     @property

@@ -35,9 +35,8 @@ def run_fit(
     posterior, summary, picture = (
         require_writable(Path(out) / name) for name in ("posterior.nc", "summary.csv", "fit.png")
     )
-    for name in {s.partition("=")[0].strip() for s in settings} & {
-        prior.name for prior in net._structure.priors
-    }:
+    set_names = {setting.partition("=")[0].strip() for setting in settings}
+    for name in sorted(set_names & {prior.name for prior in net._structure.priors}):
         warn(f"{name} has a prior, so it is still fitted: --set only suggests where to start.")
 
     from .._fitting.fitting import fit

@@ -1,7 +1,6 @@
 """`jaxrn sensitivity`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -24,7 +23,8 @@ def run_sensitivity(
     settings: Sequence[str],
     extensions: Sequence[str],
     seed: int | None,
-    **options: Any,
+    method: str,
+    paths: int,
 ) -> None:
     net = chosen_model(model, settings, extensions)
     if out:
@@ -33,9 +33,10 @@ def run_sensitivity(
         from .._plots.style import require_image_path, save_figure
 
         require_image_path(plot)
-    ts, key = None if until is None else times_until(net, until, points), key_words(seed)
+    ts = None if until is None else times_until(net, until, points)
+    key = key_words(seed)
     of = of or ("equilibrium" if ts is None else "paths")
-    result = sensitivity(net, ts, of, params=param or None, key=key, **options)
+    result = sensitivity(net, ts, of, params=param or None, method=method, paths=paths, key=key)
     if seed is None and result.standard_error:
         click.echo(f"To repeat this run, give --seed {seed_of(key)}", err=True)
     click.echo(repr(result))

@@ -1,7 +1,6 @@
 """`jaxrn simulate`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -9,14 +8,16 @@ from .._errors import JaxrnError, listing, require_choice
 from .._formats.files import require_writable
 from .._formats.spreadsheets import csv_text, write_table
 from .._simulation.cost import predict_cost
+from .._simulation.run import Run
 from .._simulation.simulate import simulate
+from .._simulation.summary import Summary
 from .model import chosen_model, times_until
 
 
-def _write(result: Any, out: str | None) -> None:
+def _write(result: Run | Summary, out: str | None) -> None:
     if out is None:
         click.echo(csv_text(result.to_pandas()), nl=False)
-    elif out.lower().endswith(".nc"):
+    elif isinstance(result, Run) and out.lower().endswith(".nc"):
         result.save(out)
     else:
         write_table(result.to_pandas(), out)
@@ -43,7 +44,8 @@ def run_simulation(
     formats = (".csv", ".tsv") if summary else (".csv", ".tsv", ".nc")
     if cost:
         events, seconds = predict_cost(net, ts, paths or 1)
-        return click.echo(f"About {events:.3g} events in each path, and {seconds:.2g} s in all.")
+        click.echo(f"About {events:.3g} events in each path, and {seconds:.2g} s in all.")
+        return
     if out and require_writable(out).suffix.lower() not in formats:
         raise JaxrnError(
             f"Cannot write {out} in that format. End its name in one of {listing(formats)}."
@@ -61,5 +63,5 @@ def run_simulation(
         click.echo(f"To repeat this run, give --seed {result.seed}", err=True)
     _write(result, out)
     if plot:
-        save_figure((result.plot() if summary else result.plot(*show, kind=kind)).figure, plot)
-    return None
+        ax = result.plot(*show, kind=kind) if isinstance(result, Run) else result.plot()
+        save_figure(ax.figure, plot)

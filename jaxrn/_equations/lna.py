@@ -20,7 +20,7 @@ from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_i
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
 from .._solve.tangents import push
-from .._status import Status, StatusField
+from .._status import Status, StatusField, WithStatus
 from .rate_equations import warn_if_negative
 
 # Up to this many free species, scalar equations run several times faster than matrices.
@@ -175,13 +175,13 @@ def check_rates(
     return failed_where(at_start, Status.NEGATIVE_RATE, report)
 
 
-class Moments(eqx.Module):
+class Moments(WithStatus, eqx.Module):
     """The LNA's mean and covariance of the densities. `status` is 0 unless the solve failed."""
 
     ts: Float[Array, " time"]
     mean: Float[Array, "time species"]
     cov: Float[Array, "time species species"]
-    status: StatusField = StatusField()
+    status: StatusField
     species: tuple[str, ...] = eqx.field(static=True)
 
     @property

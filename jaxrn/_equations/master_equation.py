@@ -20,7 +20,7 @@ from .._network.validation import require_no_events
 from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
 from .._solve.settings import ODE
 from .._solve.stepping import Report
-from .._status import Status, StatusField
+from .._status import Status, StatusField, WithStatus
 from .state_space import StateSpace, reachable
 
 _FIRST_REACH = 24.0  # counts on each side of the start
@@ -34,7 +34,7 @@ _LARGEST_ATOL = 1e-13
 _ATOL_SHARE = 1e-4  # of the tolerance, so that the solver's error cannot pass for a leak
 
 
-class Distribution(eqx.Module):
+class Distribution(WithStatus, eqx.Module):
     """The probability of each state at each time.
 
     `mean` and `cov` are of the densities, given that a path has stayed among `states`, which are
@@ -48,7 +48,7 @@ class Distribution(eqx.Module):
     lost_mass: Float[Array, " time"]
     probabilities: Float[Array, "time state"]
     states: Int[Array | np.ndarray, "state species"]
-    status: StatusField = StatusField()
+    status: StatusField
     species: tuple[str, ...] = eqx.field(static=True)
     _largest: tuple[int, ...] = eqx.field(static=True)
 

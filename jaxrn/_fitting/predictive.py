@@ -37,7 +37,7 @@ def noise_arguments(
     assert run.net is not None
     structure = run.net._structure
     net = jax.tree.map(run._along_paths, run.net).replace(parameters)
-    scope = structure.scope(net._values, run.ts, np.moveaxis(run.ys, -1, 0))
+    scope = structure.scope(net._values, run.ts, np.moveaxis(np.asarray(run.ys), -1, 0))
     return {
         o.name: (
             NOISE[o.family],

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array, Float
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from .._errors import JaxrnError, listing
 from .._formats.files import PathLike, as_path, replacing, require_writable
@@ -85,7 +85,8 @@ def require_image_path(path: PathLike) -> None:
         )
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
+def save_figure(part: Figure | SubFigure, path: PathLike) -> None:
+    figure = part.figure
     image_format = as_path(path).suffix[1:].lower()
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=_DOTS_PER_INCH, format=image_format)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced, stack
+from .._arrays import Numeric, Tensor, Times, is_traced, stack
 from .._errors import JaxrnError, listing, require_choice, require_count, warn
 from .._language.expression import ONE, Name
 from .._language.statements import EXACT, Observation
@@ -27,7 +27,11 @@ if TYPE_CHECKING:
     import pandas
 
 _FLAT = 1e-10  # an eigenvalue of the scaled matrix that solver error can explain
+_ROUNDING = 1e-7  # an input's effect, beside the largest, that solver error can explain
+_LEAST_FLAT_SHARE = 1e-6  # of an input's direction, from which it is not identified
+_LEAST_NAMED_WEIGHT = 0.1  # of an input in a sloppy direction
 _DESIGN_STEPS = 150
+_FIRST_MOVE = 0.2  # Adam's first step, as a share of the even spacing of the times
 
 
 class Information(eqx.Module):
@@ -36,16 +40,17 @@ class Information(eqx.Module):
     Printing it says what the measurements cannot identify.
     """
 
-    matrix: Float[Any, "input input"]
-    values: Float[Any, " input"]
+    matrix: Float[Tensor, "input input"]
+    values: Float[Tensor, " input"]
     names: tuple[str, ...] = eqx.field(static=True)
 
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Scaled to a unit diagonal, so that flatness does not depend on units."""
-        matrix, units = np.asarray(self.matrix), _units(np.asarray(self.values))
+        matrix = np.asarray(self.matrix)
+        units = _units(np.asarray(self.values))
         scale = np.sqrt(np.abs(np.diag(matrix)))
         # An input with no effect can still show the solver's rounding error.
-        matters = scale * units > 1e-7 * min(np.max(scale * units), 1.0)
+        matters = scale * units > _ROUNDING * min(np.max(scale * units), 1.0)
         scale = np.where(matters, scale, 1 / units)
         return scale, *np.linalg.eigh(matrix * np.outer(matters / scale, matters / scale))
 
@@ -55,7 +60,7 @@ class Information(eqx.Module):
         scale, values, vectors = self._spectrum()
         flat = values < _FLAT
         sds = np.sqrt(np.sum(vectors[:, ~flat] ** 2 / values[~flat], axis=1)) / scale
-        sds[np.sum(vectors[:, flat] ** 2, axis=1) > 1e-6] = np.inf
+        sds[np.sum(vectors[:, flat] ** 2, axis=1) > _LEAST_FLAT_SHARE] = np.inf
         return dict(zip(self.names, sds.tolist(), strict=True))
 
     @property
@@ -77,7 +82,8 @@ class Information(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.matrix) != 2 or not np.isfinite(self.matrix).all():
             return f"<Fisher information of {listing(self.names)}>"
-        bounds, lines = self.bounds, []
+        bounds = self.bounds
+        lines = []
         for name, value in zip(self.names, np.asarray(self.values), strict=True):
             share = f" ({bounds[name] / abs(value):.1%})" if value and bounds[name] < np.inf else ""
             lines.append(f"{name} = {value:.4g} ± {bounds[name]:.3g}{share}")
@@ -89,13 +95,14 @@ class Information(eqx.Module):
         )
         for sd, direction in self.directions().iterrows():
             if sd > 1:
-                powers = direction[direction.abs() > 0.1] / direction.abs().max()
+                powers = direction[direction.abs() > _LEAST_NAMED_WEIGHT] / direction.abs().max()
                 moves = listing(f"{name} by c^{power:.2g}" for name, power in powers.items())
                 lines.append(f"Scaling {moves} has {'no' if sd == np.inf else 'little'} effect.")
         return "\n".join(["Cramér-Rao bounds, as standard deviations:", *lines])
 
 
-def _units(values: Any) -> Any:
+def _units(values: Float[Numeric, " input"]) -> Float[Numeric, " input"]:
+    """The size of each value, or one where it is zero."""
     return abs(values) + (values == 0)
 
 
@@ -125,7 +132,7 @@ def _planned(
 
 def fisher_information(
     net: Network,
-    ts: Any,
+    ts: Times,
     likelihood: str = "lna",
     params: Iterable[str] | None = None,
     *,
@@ -146,8 +153,9 @@ def fisher_information(
     """
     require_count("repeats", repeats)
     net, plan = _planned(net, likelihood, params, snapshots, ode)
-    matrix, report = information(plan, net, ts := checked_times(ts, net.t0))
-    raise_if_failed(report.status, report.reached, ts)
+    times = checked_times(ts, net.t0)
+    matrix, report = information(plan, net, times)
+    raise_if_failed(report.status, report.reached, times)
     if not is_traced(matrix) and not np.isfinite(matrix).all():
         raise JaxrnError(
             "The information is not finite at these times. Look for LogNormal noise on an amount "
@@ -163,19 +171,19 @@ def _loss_and_slope(plan: Plan, criterion: str, net: Network, ts: Array) -> tupl
 
     def loss(ts: Array) -> tuple[Array, Array]:
         matrix = information(plan, net, ts)[0] * jnp.outer(units, units)
-        value = (
-            -jnp.linalg.slogdet(matrix)[1]
-            if criterion == "D"
-            else jnp.log(jnp.trace(jnp.linalg.inv(matrix)))
-        )
+        if criterion == "D":
+            value = -jnp.linalg.slogdet(matrix).logabsdet
+        else:
+            value = jnp.log(jnp.trace(jnp.linalg.inv(matrix)))
         return value, value
 
-    return jax.jacfwd(loss, has_aux=True)(ts)[::-1]
+    slope, value = jax.jacfwd(loss, has_aux=True)(ts)
+    return value, slope
 
 
 def best_times(
     net: Network,
-    ts: Any,
+    ts: Times,
     likelihood: str = "lna",
     params: Iterable[str] | None = None,
     *,
@@ -196,26 +204,32 @@ def best_times(
     """
     require_choice("criterion", criterion, ("D", "A"))
     net, plan = _planned(net, likelihood, params, snapshots, ODE(rtol=1e-7))
-    ts = checked_times(ts, net.t0)
-    low, high = ends = checked_times((net.t0, ts[-1]) if window is None else window, net.t0)[
-        [0, -1]
-    ]
-    if np.any(np.clip(ts, *ends) != ts):
+    times = np.asarray(checked_times(ts, net.t0))
+    limits = checked_times((net.t0, times[-1]) if window is None else window, net.t0)
+    low, high = float(limits[0]), float(limits[-1])
+    if np.any(np.clip(times, low, high) != times):
         raise JaxrnError(f"ts must lie within the window, from {low:g} to {high:g}.")
-    if lost := fisher_information(
-        net, ts, likelihood, plan.names, snapshots=snapshots, ode=plan.likelihood.ode
-    ).unidentified:
+    at_first = fisher_information(
+        net, times, likelihood, plan.names, snapshots=snapshots, ode=plan.likelihood.ode
+    )
+    if lost := at_first.unidentified:
         raise JaxrnError(
             f"These times cannot identify {listing(lost)}. Give more times, or fewer params."
         )
-    adam = optax.adam(
-        optax.cosine_decay_schedule(0.2 * (high - low) / (len(ts) + 2), _DESIGN_STEPS)
-    )
-    memory, best, update = adam.init(ts), (np.inf, ts), jax.jit(adam.update)
+
+    first_move = _FIRST_MOVE * (high - low) / (len(times) + 2)
+    adam = optax.adam(optax.cosine_decay_schedule(first_move, _DESIGN_STEPS))
+    update = jax.jit(adam.update)
+    memory = adam.init(times)
+    best = times
+    least_loss = np.inf
     for _ in range(_DESIGN_STEPS):
-        order = np.argsort(ts)
-        loss, slope = jax.device_get(_loss_and_slope(plan, criterion, net, ts[order]))
-        best = (loss, ts[order]) if loss < best[0] else best
+        # Times may pass one another. The solve needs them sorted, and Adam in their own places.
+        order = np.argsort(times)
+        loss, slope = jax.device_get(_loss_and_slope(plan, criterion, net, times[order]))
+        if loss < least_loss:
+            least_loss = loss
+            best = times[order]
         change, memory = update(np.nan_to_num(slope[np.argsort(order)]) * (high - low), memory)
-        ts = np.clip(ts + np.asarray(change), low, high)
-    return best[1]
+        times = np.clip(times + np.asarray(change), low, high)
+    return best

@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import Tensor
 from .._equations.lna import MomentEquations, carried
 from .._equations.rate_equations import solve_rate_equations
-from .._equations.transitions import transitions
+from .._equations.transitions import Transition, transitions
 from .._kinetics.kinetics import Kinetics
 from .._likelihoods.base import Likelihood
 from .._likelihoods.kalman import innovation, linearise, spread, without_rounding
@@ -22,6 +23,7 @@ from .._noise.base import inverse_or_zero
 from .._noise.table import NOISE
 from .._observation.experiment import observed_kinetics
 from .._solve.stepping import Report
+from .._status import Status
 from .inputs import shifted
 
 
@@ -31,10 +33,11 @@ class Plan(NamedTuple):
     names: tuple[str, ...]
 
 
-def _under_ode(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
+def _under_ode(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[Array, Report]:
+    """Σ Jᵀ I J over measurements: I is a noise's information, and J its arguments' Jacobian."""
     observations = net._structure.observations
 
-    def arguments(shifts: Array) -> tuple[list[Array], Any]:
+    def arguments(shifts: Float[Tensor, " time"]) -> tuple[list[Array], tuple[list[Array], Report]]:
         moved = shifted(net, plan.names, shifts)
         states, report = solve_rate_equations(plan.likelihood.ode, Kinetics.of(moved), ts)
         kinetics = observed_kinetics(moved, observations)
@@ -64,19 +67,23 @@ class _Cell(NamedTuple):
     variance: Float[Array, ""]  # of the innovation; zero if the value is certain
 
 
-def _cells(plan: Plan, net: Network, ts: Array) -> tuple[_Cell, Report]:
-    observations, link = net._structure.observations, MomentEquations(net._structure).link
+def _cells(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[_Cell, Report]:
+    observations = net._structure.observations
+    link = MomentEquations(net._structure).link
     steps, report = transitions(plan.likelihood.ode, Kinetics.of(net), ts)
     kinetics = observed_kinetics(net, observations)
 
-    def one_time(before: Array, inputs: Any) -> tuple[Array, _Cell]:
+    def one_time(before: Array, inputs: tuple[Tensor, Transition]) -> tuple[Array, _Cell]:
         t, (mean, move, noise) = inputs
-        model = linearise(observations, kinetics, t, mean, link)
+        model = linearise(observations, kinetics, jnp.asarray(t), mean, link)
         cov = unmeasured = carried(move, before) + noise / net.size
-        cells, sd = [], spread(cov)
+        sd = spread(cov)
+        # The state moves before a time's first column alone. A snapshot is of a fresh cell.
+        into_first = jnp.zeros_like(move) if plan.snapshots else move
+        cells = []
         for c in range(len(observations)):
             (variance, gain, certain), cov = innovation(model.slope[c], model.variance[c], cov, sd)
-            first = move * (not plan.snapshots) if c == 0 else jnp.eye(len(move))
+            first = into_first if c == 0 else jnp.eye(len(move))
             cells.append(
                 _Cell(first, model.mean[c], model.slope[c], gain, jnp.where(certain, 0.0, variance))
             )
@@ -87,19 +94,20 @@ def _cells(plan: Plan, net: Network, ts: Array) -> tuple[_Cell, Report]:
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), cells), report
 
 
-def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
+def _under_lna(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[Array, Report]:
     """The information of the joint Gaussian (Komorowski et al., 2011), in time linear in its size.
 
     An innovation e of variance S adds E[∂e ∂eᵀ] / S + ∂S ∂Sᵀ / 2S². The filter's estimate and its
     derivatives are one linear system driven by e, whose covariance gives that expectation.
     """
 
-    def cells(shifts: Array) -> tuple[_Cell, Any]:
+    def cells(shifts: Float[Tensor, " time"]) -> tuple[_Cell, tuple[_Cell, Report]]:
         found = _cells(plan, shifted(net, plan.names, shifts), ts)
         return found[0], found
 
     slopes, (values, report) = jax.jacfwd(cells, has_aux=True)(jnp.zeros(len(plan.names)))
-    inputs, rank = len(plan.names), values.slope.shape[1]
+    inputs = len(plan.names)
+    rank = values.slope.shape[1]
 
     def add(cov: Array, pair: tuple[_Cell, _Cell]) -> tuple[Array, Array]:
         cell, d = pair
@@ -120,8 +128,10 @@ def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
             return cov
 
         # The first column is the system's mean, which the slopes of the columns' means drive.
-        mean, cov = moved(cov[:, :1].reshape(inputs + 1, rank, 1)), both_sides(moved, cov[:, 1:])
-        expected, precision = d.mean + seen(mean)[:, 0], inverse_or_zero(cell.variance)
+        mean = moved(cov[:, :1].reshape(inputs + 1, rank, 1))
+        cov = both_sides(moved, cov[:, 1:])
+        expected = d.mean + seen(mean)[:, 0]  # −E[∂e]
+        precision = inverse_or_zero(cell.variance)
         term = (jnp.outer(expected, expected) + both_sides(seen, cov)) * precision
         term += jnp.outer(d.variance * precision, d.variance * precision) / 2
         drive = jnp.append(cell.gain, d.gain.T)
@@ -133,7 +143,7 @@ def _under_lna(plan: Plan, net: Network, ts: Array) -> tuple[Array, Report]:
     return jax.lax.scan(add, jnp.zeros((size, size + 1)), (values, slopes))[1].sum(axis=0), report
 
 
-KERNELS: dict[type[Likelihood], Callable[[Plan, Network, Array], tuple[Array, Report]]] = {
+KERNELS: dict[type[Likelihood], Callable[[Plan, Network, Tensor], tuple[Array, Report]]] = {
     RateEquations: _under_ode,
     LinearNoise: _under_lna,
 }
@@ -141,7 +151,7 @@ KERNELS: dict[type[Likelihood], Callable[[Plan, Network, Array], tuple[Array, Re
 
 @functools.partial(jax.jit, static_argnums=0)
 def information(
-    plan: Plan, net: Network, ts: Float[Any, " time"]
+    plan: Plan, net: Network, ts: Float[Tensor, " time"]
 ) -> tuple[Float[Array, "input input"], Report]:
     matrix, report = KERNELS[type(plan.likelihood)](plan, net, ts)
-    return jnp.where(report.status == 0, (matrix + matrix.T) / 2, np.nan), report
+    return jnp.where(report.status == Status.OK, (matrix + matrix.T) / 2, np.nan), report

@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from .._arrays import Tensor
 from .._errors import JaxrnError
 from .._language.expression import Name, call
 from .._language.statements import Value
@@ -15,7 +16,9 @@ from .._network.network import Network
 def chosen_names(
     net: Network, params: Iterable[str] | None, default: Iterable[str]
 ) -> tuple[str, ...]:
-    names = tuple(default if params is None else [params] if isinstance(params, str) else params)
+    if isinstance(params, str):
+        params = [params]
+    names = tuple(default if params is None else params)
     for name in names:
         require_settable(net._structure, name)
     if not names or len(set(names)) < len(names):
@@ -23,9 +26,10 @@ def chosen_names(
     return names
 
 
-def shifted(net: Network, names: Sequence[str], shifts: Float[Array, " input"]) -> Network:
+def shifted(net: Network, names: Sequence[str], shifts: Float[Tensor, " input"]) -> Network:
     """The network with each named value moved. One that is derived still follows its own inputs."""
-    structure, by_name = net._structure, dict(zip(names, shifts, strict=True))
+    structure = net._structure
+    by_name = dict(zip(names, shifts, strict=True))
     offsets = {
         f"shift of {v.name}": by_name[v.name] for v in structure.derived if v.name in by_name
     }

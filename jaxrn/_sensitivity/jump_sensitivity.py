@@ -1,13 +1,14 @@
 """Derivatives of expectations under exact simulation, by central differences of coupled paths."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from .._arrays import Numeric, Tensor
 from .._errors import JaxrnError, UnsupportedError
 from .._network.network import Network
 from .._network.structure import SIZE, START_TIME
@@ -15,7 +16,7 @@ from .._network.validation import require_no_events
 from .._simulation.coupling import coupled_counts
 from .._simulation.hosts import locally
 from .._simulation.run import Run
-from .._simulation.simulate import simulate
+from .._simulation.simulate import Method, simulate
 from .inputs import shifted
 
 
@@ -42,12 +43,12 @@ def immovable(net: Network) -> dict[str, str]:
 def expectation_slopes(
     net: Network,
     names: tuple[str, ...],
-    statistic: Callable[[Run], Any],
+    statistic: Callable[[Run], ArrayLike],
     step: float,
-    ts: Float[Any, " time"],
-    method: Any,
+    ts: Float[Tensor, " time"],
+    method: Method,
     paths: int,
-    words: Any,
+    words: UInt32[Tensor, " 2"],
 ) -> tuple[
     Float[np.ndarray, "..."], Float[np.ndarray, "... input"], Float[np.ndarray, "... input"]
 ]:
@@ -69,7 +70,7 @@ def expectation_slopes(
     require_no_events(net._structure, "The derivative of exact paths")
     with locally():
         centre = simulate(net, ts, method, paths, words)
-    base: dict[str, Any] = {
+    base: dict[str, Numeric] = {
         n: np.round(v) if n in net.species else v for n, v in _in_counts(net).items()
     }
     chain = jax.device_get(
@@ -83,31 +84,23 @@ def expectation_slopes(
                 f"or differentiate master_equation."
             )
 
+    def measure_copy(values: dict[str, Numeric], counts: np.ndarray) -> np.ndarray:
+        size = values[SIZE]
+        own = net.replace({n: v / size if n in net.species else v for n, v in values.items()})
+        return measure(dataclasses.replace(centre, ys=counts / size, key=None, net=own))
+
     def difference(name: str) -> np.ndarray:
         if name in net.species:
             reach = max(round(step * float(base[name])), 1)
-            ends = max(base[name] - reach, 0.0), base[name] + reach
+            low = max(base[name] - reach, 0.0)
+            high = base[name] + reach
         else:
-            ends = base[name] * (1 - step), base[name] * (1 + step)
-        copies = [base | {name: end} for end in ends]
-        results = []
-        for values, counts in zip(
-            copies, coupled_counts(net._structure, *copies, ts, method, paths, words), strict=True
-        ):
-            own = net.replace(
-                {n: v / values[SIZE] if n in net.species else v for n, v in values.items()}
-            )
-            run = Run(
-                ts,
-                counts / values[SIZE],
-                net.species,
-                centre.method,
-                centre.status,
-                centre.events,
-                net=own,
-            )
-            results.append(measure(run))
-        return (results[1] - results[0]) / (ends[1] - ends[0])
+            low = base[name] * (1 - step)
+            high = base[name] * (1 + step)
+        below = base | {name: low}
+        above = base | {name: high}
+        fewer, more = coupled_counts(net._structure, below, above, ts, method, paths, words)
+        return (measure_copy(above, more) - measure_copy(below, fewer)) / (high - low)
 
     value = measure(centre).mean(axis=0)
     slopes = np.zeros((paths, *value.shape, len(names)))

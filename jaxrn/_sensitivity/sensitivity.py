@@ -1,20 +1,20 @@
 """`sensitivity`: how a result moves with each parameter, each start and the size."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._analysis.cycles import limit_cycle
 from .._analysis.equilibria import chosen_equilibrium, is_stable
 from .._analysis.oscillation import oscillation
 from .._analysis.roots import require_autonomous
 from .._analysis.stationary import stationary
-from .._arrays import Seed, Tensor, is_traced, key_words, namespace
+from .._arrays import Seed, Tensor, Times, is_traced, key_words, namespace
 from .._equations.lna import moments
 from .._errors import (
     JaxrnError,
@@ -32,7 +32,7 @@ from .._network.network import Network, checked
 from .._network.structure import SIZE
 from .._simulation.jumps import JumpKernel
 from .._simulation.run import Run
-from .._simulation.simulate import kernel_for, simulate
+from .._simulation.simulate import Method, kernel_for, simulate
 from .._solve.caveats import derivative_caveats
 from .._solve.flow import checked_times
 from .._solve.settings import ODE
@@ -57,15 +57,15 @@ class Sensitivity(eqx.Module):
         of: What the result is.
     """
 
-    value: Float[Any, "*result"]
-    absolute: dict[str, Float[Any, "*result"]]
-    standard_error: dict[str, Float[Any, "*result"]] | None
-    inputs: dict[str, Float[Any, ""]]
-    ts: Float[Any, " time"] | None
+    value: Float[Tensor, "*result"]
+    absolute: dict[str, Float[Tensor, "*result"]]
+    standard_error: dict[str, Float[Tensor, "*result"]] | None
+    inputs: dict[str, Float[Tensor, ""]]
+    ts: Float[Tensor, " time"] | None
     species: tuple[str, ...] | None = eqx.field(static=True)
     of: str = eqx.field(static=True)
 
-    def __getitem__(self, name: str) -> Float[Any, "*result"]:
+    def __getitem__(self, name: str) -> Float[Tensor, "*result"]:
         if name not in self.absolute:
             raise UnknownNameError(
                 f"There is no derivative in '{name}'. {suggestion(name, self.absolute)}"
@@ -73,7 +73,7 @@ class Sensitivity(eqx.Module):
         return self.absolute[name]
 
     @property
-    def relative(self) -> dict[str, Float[Any, "*result"]]:
+    def relative(self) -> dict[str, Float[Tensor, "*result"]]:
         """The log-log derivatives: per cent for each per cent. NaN where the result is zero."""
         xp = namespace(self.value)
         value = xp.where(self.value == 0, np.nan, self.value)
@@ -86,31 +86,27 @@ class Sensitivity(eqx.Module):
         """
         import pandas
 
-        def over_time(array: Any) -> np.ndarray:
-            return np.ravel(
-                array if self.ts is None else np.sqrt(np.mean(np.square(array), axis=0))
-            )
+        def over_time(array: Tensor) -> np.ndarray:
+            if self.ts is None:
+                return np.ravel(array)
+            return np.ravel(np.sqrt(np.mean(np.square(array), axis=0)))
 
-        size, rows = over_time(self.value), {}
+        size = over_time(self.value)
+        rows = {}
         for name, slope in self.absolute.items():
             absolute = over_time(slope)
             relative = absolute * float(self.inputs[name]) / np.where(size == 0, np.inf, size)
             i = int(np.argmax(np.abs(relative) if relative.any() else np.abs(absolute)))
-            where = (
-                {"species": self.species[i]}
-                if self.species
-                else {"entry": i}
-                if len(size) > 1
-                else {}
-            )
-            rows[name] = {
-                "value": float(self.inputs[name]),
-                **where,
-                "absolute": absolute[i],
-                "relative": relative[i],
-            }
+            row: dict[str, float | str] = {"value": float(self.inputs[name])}
+            if self.species:
+                row["species"] = self.species[i]
+            elif len(size) > 1:
+                row["entry"] = i
+            row["absolute"] = absolute[i]
+            row["relative"] = relative[i]
             if self.standard_error:
-                rows[name]["standard error"] = over_time(self.standard_error[name])[i]
+                row["standard error"] = over_time(self.standard_error[name])[i]
+            rows[name] = row
         table = pandas.DataFrame.from_dict(rows, orient="index")
         return table.sort_values("relative", key=np.abs, ascending=False, kind="stable")
 
@@ -142,7 +138,7 @@ class Sensitivity(eqx.Module):
         return plot_slopes(np.asarray(self.ts), slopes, errors, subject, ax)
 
 
-def _equilibrium(net: Network) -> Any:
+def _equilibrium(net: Network) -> Float[Tensor, " species"]:
     require_autonomous(net, "of='equilibrium'")
     advice = "For an unstable one, give of=lambda net: equilibria(net)[0].state."
     return chosen_equilibrium(
@@ -150,20 +146,22 @@ def _equilibrium(net: Network) -> Any:
     )[0]
 
 
-_TIMELESS: dict[str, Callable[[Network], Any]] = {
+_TIMELESS: dict[str, Callable[[Network], ArrayLike]] = {
     "equilibrium": _equilibrium,
     "variance": lambda net: jnp.diagonal(stationary(net).cov),
     "period": lambda net: limit_cycle(net).period,
     "radius": lambda net: oscillation(net).radius,
     "frequency": lambda net: oscillation(net).frequency,
 }
-_OF_JUMPS: dict[str, Callable[[Run], Any]] = {
+_OF_JUMPS: dict[str, Callable[[Run], ArrayLike]] = {
     "paths": lambda run: run.ys,
     "variance": lambda run: (run.ys - run.ys.mean(axis=0)) ** 2 * len(run.ys) / (len(run.ys) - 1),
 }
 
 
-def _smooth_result(of: Any, ts: Any, method: Any) -> Callable[[Network], Any]:
+def _smooth_result(
+    of: str | Callable[[Network], ArrayLike], ts: Float[Tensor, " time"] | None, method: Method
+) -> Callable[[Network], ArrayLike]:
     if kernel_for(method)._random:
         raise UnsupportedError(
             "sensitivity takes method='ode' or 'ssa'. For another, give a function, as in "
@@ -179,13 +177,31 @@ def _smooth_result(of: Any, ts: Any, method: Any) -> Callable[[Network], Any]:
     return lambda net: jnp.diagonal(moments(net, ts, ode=ode).cov, axis1=1, axis2=2)
 
 
+def _differentiated(
+    result: Callable[[Network], ArrayLike], net: Network, names: tuple[str, ...]
+) -> tuple[Float[Tensor, "*result"], Float[Tensor, "*result input"]]:
+    def twice(shifts: Float[Array, " input"]) -> tuple[ArrayLike, ArrayLike]:
+        value = result(shifted(net, names, shifts))
+        return value, value
+
+    slopes, value = jax.jacfwd(twice, has_aux=True)(jnp.zeros(len(names)))
+    if is_traced(value, slopes):
+        return value, slopes
+    value = np.asarray(value)
+    slopes = np.asarray(slopes)
+    if not np.isfinite(slopes + value[..., None]).all():
+        result(net)  # only an eager call can say why it failed
+        warn("Some derivatives are not finite: the result has a kink or a pole here.")
+    return value, slopes
+
+
 def sensitivity(
     net: Network,
-    ts: Any = None,
-    of: str | Callable[..., Any] = "paths",
+    ts: Times | Callable[[Network], ArrayLike] | None = None,
+    of: str | Callable[..., ArrayLike] = "paths",
     *,
     params: Iterable[str] | None = None,
-    method: Any = "ode",
+    method: Method = "ode",
     paths: int = 10_000,
     key: Seed = None,
     step: float = 0.02,
@@ -207,51 +223,52 @@ def sensitivity(
         step: Under "ssa", the relative step to each side. The bias grows as its square, and the
             variance as its inverse.
     """
-    net, jumps = checked(net), isinstance(kernel_for(method), JumpKernel)
-    structure, values = net._structure, net._values
+    net = checked(net)
+    structure = net._structure
+    jumps = isinstance(kernel_for(method), JumpKernel)
     if callable(ts):
-        ts, of = None, ts
+        of = ts
+        ts = None
     if not callable(of):
         require_choice("of", of, _OF_JUMPS if jumps else ["paths", *_TIMELESS])
     if ts is None and (jumps or of == "paths"):
         raise JaxrnError(
             f"Give the times ts, or with method='ode' choose of= from: {listing(_TIMELESS)}."
         )
-    ts = checked_times(ts, net.t0) if ts is not None and (jumps or of in _OF_JUMPS) else None
+    is_timed = ts is not None and (jumps or of in _OF_JUMPS)
+    times = checked_times(ts, net.t0) if is_timed else None
+    value: Tensor
+    slopes: Tensor
+    errors = None
     if jumps:
+        assert times is not None
         require_count("paths", paths, 2)
         require_positive("step", step, below=1)
         rates = structure.with_sources(structure.kinetic_inputs).difference(immovable(net))
         names = chosen_names(net, params, (n for n in structure.parameters if n in rates))
         statistic = of if callable(of) else _OF_JUMPS[of]
         value, slopes, errors = expectation_slopes(
-            net, names, statistic, step, ts, method, paths, key_words(key)
+            net, names, statistic, step, times, method, paths, key_words(key)
         )
     else:
         names = chosen_names(net, params, (*structure.parameters, *net.species, SIZE))
-        result, errors = _smooth_result(of, ts, method), None
-        if ts is not None or callable(of):
+        result = _smooth_result(of, times, method)
+        if is_timed or callable(of):
             for caveat in derivative_caveats(structure):  # compiled code warns only when traced
                 warn(caveat)
-        slopes, value = jax.jacfwd(lambda d: (result(shifted(net, names, d)),) * 2, has_aux=True)(
-            jnp.zeros(len(names))
-        )
-        if not is_traced(value, slopes):
-            value, slopes = np.asarray(value), np.asarray(slopes)
-            if not np.isfinite(slopes + value[..., None]).all():
-                result(net)  # only an eager call can say why it failed
-                warn("Some derivatives are not finite: the result has a kink or a pole here.")
+        value, slopes = _differentiated(result, net, names)
 
-    def by_name(array: Any) -> dict[str, Any]:
+    def by_name(array: Float[Tensor, "*result input"]) -> dict[str, Float[Tensor, "*result"]]:
         return {name: array[..., i] for i, name in enumerate(names)}
 
     by_species = of in ("paths", "variance", "equilibrium")
+    values = net._values
     return Sensitivity(
-        value,
-        by_name(slopes),
-        None if errors is None else by_name(errors),
-        {name: values[name] for name in names},
-        ts if by_species else None,
-        net.species if by_species else None,
-        "a function" if callable(of) else of,
+        value=value,
+        absolute=by_name(slopes),
+        standard_error=None if errors is None else by_name(errors),
+        inputs={name: values[name] for name in names},
+        ts=times if by_species else None,
+        species=net.species if by_species else None,
+        of="a function" if callable(of) else of,
     )

@@ -1,10 +1,10 @@
 """`predict_cost`: how long an exact simulation will take, before it is run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import key_words
+from .._arrays import Times, key_words
 from .._equations.event_count import expected_events
 from .._errors import require_count
 from .._kinetics.counts import JumpProcess
@@ -14,6 +14,9 @@ from .._threads import Devices, workspace
 from . import ensemble
 from .kernel import Job
 from .ssa import SSA
+
+_FIRST_BUDGET = 1000  # steps
+_LEAST_SECONDS = 0.05  # of a timing that can be trusted
 
 
 class Cost(NamedTuple):
@@ -25,30 +28,32 @@ class Cost(NamedTuple):
 
 def _seconds_per_step(job: Job, devices: Devices) -> float:
     """Timed on this machine, on the kernel that `simulate` will then reuse."""
-    paths, budget, seconds = ensemble.begin(SSA(), devices, job), 1000, 0.0
-    ensemble.stretch(SSA(), devices, job, paths, 0)
+    paths = ensemble.begin(SSA(), devices, job)
+    ensemble.stretch(SSA(), devices, job, paths, 0)  # compiles, off the clock
+    budget = _FIRST_BUDGET
     while True:
         after, seconds = ensemble.stretch(SSA(), devices, job, paths, budget)
-        if seconds > 0.05 or not np.any(after.running):
+        if seconds > _LEAST_SECONDS or not np.any(after.running):
             return seconds / max(float(np.mean(np.asarray(after.events))), 1.0)
         budget *= 4
 
 
-def predict_cost(net: Network, ts: Any, paths: int = 1) -> Cost:
+def predict_cost(net: Network, ts: Times | float, paths: int = 1) -> Cost:
     """Predict the cost of `simulate(net, ts, "ssa", paths)`.
 
     The events are the total propensity integrated along the rate equations, so they are a poor
     guide where paths leave those, as when they die out. The time scales a brief real run.
     """
     net = checked(net)
-    ts = checked_times(np.atleast_1d(ts), net.t0)
+    times = checked_times(np.atleast_1d(ts), net.t0)
     require_count("paths", paths)
-    SSA()._prepare(net, ts)
-    events, status = expected_events(JumpProcess.of(net).kinetics, ts[-1])
-    raise_if_failed(status, 0, ts[-1:])
+    SSA()._prepare(net, times)
+    events, status = expected_events(JumpProcess.of(net).kinetics, times[-1])
+    raise_if_failed(status, 0, times[-1:])
     with workspace() as devices:
-        values = len(ts) * len(net.species)
+        values = len(times) * len(net.species)
         plan = ensemble.plan(SSA(), paths, values, None, devices[0].platform, len(devices))
-        job = Job(net, ts, key_words(0), np.arange(plan.lanes))
+        job = Job(net, times, key_words(0), np.arange(plan.lanes))
         per_step = _seconds_per_step(job, devices[: plan.devices])
-    return Cost(float(events), float(events) * per_step * -(-paths // (plan.lanes * plan.threads)))
+    rounds = ensemble.ceil_div(paths, plan.lanes * plan.threads)
+    return Cost(float(events), float(events) * per_step * rounds)

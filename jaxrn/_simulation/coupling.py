@@ -6,18 +6,17 @@ its two propensities, and in one alone at the excess. So each copy by itself is 
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Numeric
+from .._arrays import Numeric, Seed, Tensor
 from .._language.expression import ONE, ZERO, Expression, Name, Number, call, substitute
 from .._language.statements import Channel, Let
 from .._network.network import Network
 from .._network.structure import SIZE, START_TIME, Structure
 from .hosts import locally
-from .simulate import simulate
+from .simulate import Method, simulate
 
 _COPIES = (" below", " above")
 
@@ -25,7 +24,9 @@ _COPIES = (" below", " above")
 def _propensity(
     structure: Structure, j: int, copy: str, renamed: Mapping[str, Expression]
 ) -> Expression:
-    channel, size = structure.channels[j], Name(SIZE + copy)
+    """Reaction j's propensity in one copy, which is zero where it would overdraw a species."""
+    channel = structure.channels[j]
+    size = Name(SIZE + copy)
     if channel.mass_action:
         factors = [
             call("-", Name(s + copy), Number(k))
@@ -34,10 +35,10 @@ def _propensity(
         ]
         limits = [call(">", factor, ZERO) for factor in factors]
     else:
-        factors, changes = [], structure.changes[j].items()
+        factors = []
         after = (
             call("+", Name(structure.species[i] + copy), substitute(net, renamed))
-            for i, net in changes
+            for i, net in structure.changes[j].items()
         )
         limits = [call(">=", count, ZERO) for count in after]
     scale = call("^", size, Number(1.0 - len(factors)))
@@ -48,7 +49,8 @@ def _propensity(
 @functools.lru_cache(maxsize=8)
 def _coupled(structure: Structure) -> Structure:
     """Its species are counts, and its size is one."""
-    lets, halves = [], []
+    lets = []
+    halves = []
     for copy in _COPIES:
         plain = (*structure.parameters, SIZE, *(let.name for let in structure.lets))
         renamed: dict[str, Expression] = {name: Name(name + copy) for name in plain}
@@ -61,7 +63,8 @@ def _coupled(structure: Structure) -> Structure:
             reactants = tuple((s + copy, n) for s, n in channel.reactants)
             products = tuple((s + copy, substitute(n, renamed)) for s, n in channel.products)
             halves.append((reactants, products, Name(lets[-1].name)))
-    channels, count = [], len(structure.channels)
+    channels = []
+    count = len(structure.channels)
     for (left, right, a), (other_left, other_right, b) in zip(
         halves[:count], halves[count:], strict=True
     ):
@@ -81,14 +84,16 @@ def coupled_counts(
     structure: Structure,
     below: Mapping[str, Numeric],
     above: Mapping[str, Numeric],
-    ts: Any,
-    *options: Any,
+    ts: Float[Tensor, " time"],
+    method: Method,
+    paths: int,
+    key: Seed,
 ) -> list[Float[np.ndarray, "path time species"]]:
-    """Each copy's counts. Its values hold starts as counts, and `options` go to `simulate`."""
+    """Each copy's counts. Its values hold starts as counts."""
     both = _coupled(structure)
     numbers = {SIZE: 1.0, START_TIME: below[START_TIME]}
     for copy, values in zip(_COPIES, (below, above), strict=True):
         numbers |= {name + copy: value for name, value in values.items()}
     net = Network._of(both, {name: np.asarray(numbers[name], float) for name in both.leaves})
     with locally():
-        return np.split(simulate(net, ts, *options).ys, 2, axis=-1)
+        return np.split(simulate(net, ts, method, paths, key).ys, 2, axis=-1)

@@ -1,15 +1,18 @@
 """The one driver of every method: batches of lanes, over cores, devices and hosts."""
 
+import contextlib
 import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from .._errors import JaxrnError
 from .._network.network import Network
@@ -18,9 +21,25 @@ from .._status import ADVICE, Status
 from .._threads import Devices, in_threads
 from .kernel import Job, Kernel, Paths, ResumableKernel, lanes_of
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_VALUE_BYTES = 8
+_CPU_BATCH_BYTES = 2**26
+_ACCELERATOR_BATCH_BYTES = 2**29
+_ACCELERATOR_LANES = 2**16
+_LANE_MULTIPLE = 16  # few batch sizes, so few compilations
+_MEMORY_SHARE = 0.6
+# A batch returns to Python this often, to report progress and to notice Ctrl-C.
 _STRETCH_SECONDS = 0.2
-_BATCH_BYTES = {"cpu": 2**26}
-_ACCELERATOR_BYTES, _ACCELERATOR_LANES = 2**29, 2**16
+_FIRST_BUDGET = 2000  # steps in a stretch
+_LEAST_BUDGET = 100
+_MOST_BUDGET_GROWTH = 16
+_FIRST_LOOK_AHEAD = 1e6  # events, after which a kernel is asked whether the path can finish
+
+
+def ceil_div(count: int, size: int) -> int:
+    return -(-count // size)
 
 
 class Plan(NamedTuple):
@@ -41,34 +60,36 @@ def plan(
     on_cpu = platform == "cpu"
     devices = devices if paths >= devices else 1
     threads = max(cores() // devices, 1) if on_cpu else 1
-    fitting = _BATCH_BYTES.get(platform, _ACCELERATOR_BYTES) // (8 * values_per_path)
+    batch_bytes = _CPU_BATCH_BYTES if on_cpu else _ACCELERATOR_BATCH_BYTES
+    fitting = batch_bytes // (_VALUE_BYTES * values_per_path)
     most = max(1, min(kernel._cpu_lanes if on_cpu else _ACCELERATOR_LANES, fitting))
     workers = threads * devices
-    lanes = -(-paths // (workers * -(-paths // (workers * most))))
-    lanes = (
-        min(-(-lanes // 16) * 16, most) if lanes > 8 else lanes
-    )  # few sizes, so few compilations
-    return Plan(
-        (lanes if batch_size is None else -(-min(batch_size, paths) // devices)) * devices,
-        threads,
-        devices,
-    )
+    rounds = ceil_div(paths, workers * most)
+    lanes = ceil_div(paths, workers * rounds)
+    if lanes > _LANE_MULTIPLE // 2:
+        lanes = min(ceil_div(lanes, _LANE_MULTIPLE) * _LANE_MULTIPLE, most)
+    if batch_size is not None:
+        lanes = ceil_div(min(batch_size, paths), devices)
+    return Plan(lanes * devices, threads, devices)
+
+
+def _memory_bytes() -> float:
+    """The machine's memory or its container's, whichever is less."""
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 def require_memory(values: int, advice: str) -> None:
-    limits = (
-        [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")] if hasattr(os, "sysconf") else []
-    )
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            limits.append(int(container.read()))
-    except (OSError, ValueError):
-        pass
-    if limits and 8 * values > 0.6 * min(limits):
+    needed = _VALUE_BYTES * values
+    allowed = _MEMORY_SHARE * _memory_bytes()
+    if needed > allowed:
         raise JaxrnError(
-            f"The result needs {8e-9 * values:,.1f} GB, over the memory limit of "
-            f"{0.6e-9 * min(limits):.1f} GB "
-            f"(60% of this machine's). {advice}"
+            f"The result needs {needed / 1e9:,.1f} GB, over the memory limit of "
+            f"{allowed / 1e9:.1f} GB ({_MEMORY_SHARE:.0%} of this machine's). {advice}"
         )
 
 
@@ -77,18 +98,19 @@ def _across(
     function: Callable[..., Paths],
     job: Job,
     paths: Paths | None = None,
-    *shared: Any,
+    *shared: int,
 ) -> Paths:
     """`function(job, paths, *shared)` with the lanes split over the local devices."""
     if len(devices) == 1:
         return function(job, paths, *shared)
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
+    split = PartitionSpec("lanes")
+    whole = PartitionSpec()
     net = jax.tree.map(lambda leaf: split if np.ndim(leaf) else whole, job.net)
-    specs = (Job(net, whole, whole, split, whole), split, *[whole] * len(shared))
+    by_field: tuple[PyTree, ...] = (net, whole, whole, split, whole)
+    specs = (Job(*by_field), split, *[whole] * len(shared))
     mesh = Mesh(np.array(devices), ("lanes",))
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
-        job, paths, *shared
-    )
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(job, paths, *shared)
 
 
 def _start(kernel: Kernel, devices: Devices, job: Job) -> Paths:
@@ -96,7 +118,7 @@ def _start(kernel: Kernel, devices: Devices, job: Job) -> Paths:
 
 
 def _resume(
-    kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths, budget: Any
+    kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths, budget: int
 ) -> Paths:
     return _across(devices, kernel._resume, job, paths, budget)
 
@@ -114,15 +136,15 @@ def whole(kernel: Kernel, job: Job) -> Paths:
     return paths._replace(memory=None)
 
 
-def _one_lane(job: Job, paths: Paths, lane: int) -> tuple[Network, Any]:
-    return lanes_of(jax.device_get(job.net), lane), jax.tree.map(
-        lambda leaf: np.asarray(leaf)[lane], paths.memory
-    )
+def _one_lane(job: Job, paths: Paths, lane: int) -> tuple[Network, PyTree]:
+    memory = jax.tree.map(lambda leaf: np.asarray(leaf)[lane], paths.memory)
+    return lanes_of(jax.device_get(job.net), lane), memory
 
 
 def _failure(kernel: Kernel, job: Job, paths: Paths, lane: int, status: Status) -> JaxrnError:
     net, memory = _one_lane(job, paths, lane)
-    ts, ids = np.asarray(job.ts), np.asarray(job.ids)
+    ts = np.asarray(job.ts)
+    ids = np.asarray(job.ids)
     subject = f"Path {ids[lane]}" if kernel._random or ids.any() else "The solve"
     before = ts[min(np.asarray(paths.reached)[lane], len(ts) - 1)]
     return JaxrnError(
@@ -133,7 +155,8 @@ def _failure(kernel: Kernel, job: Job, paths: Paths, lane: int, status: Status) 
 
 def _raise_if_failed(kernel: Kernel, job: Job, paths: Paths) -> None:
     status = np.asarray(paths.status)
-    for lane in np.flatnonzero(status)[:1]:
+    if status.any():
+        lane = int(np.flatnonzero(status)[0])
         raise _failure(kernel, job, paths, lane, Status(int(status[lane])))
 
 
@@ -152,6 +175,39 @@ def begin(kernel: Kernel, devices: Devices, job: Job) -> Paths:
     return tuned_jit(_start, 2, **WIDE_VECTORS)(kernel, devices, job)
 
 
+def _raise_if_hopeless(kernel: ResumableKernel, job: Job, paths: Paths, lane: int) -> None:
+    net, memory = _one_lane(job, paths, lane)
+    status = kernel._foresee(net, np.asarray(job.ts), memory)
+    if status != Status.OK:
+        raise _failure(kernel, job, paths, lane, status)
+
+
+def _in_stretches(
+    kernel: ResumableKernel,
+    devices: Devices,
+    job: Job,
+    paths: Paths,
+    stop: threading.Event,
+    report: Callable[[float], object],
+) -> Paths:
+    budget = _FIRST_BUDGET
+    next_look = _FIRST_LOOK_AHEAD
+    while not stop.is_set():
+        paths, seconds = stretch(kernel, devices, job, paths, budget)
+        _raise_if_failed(kernel, job, paths)
+        reached = np.asarray(paths.reached)
+        if reached.min() == len(job.ts):
+            break
+        report(reached.mean() / len(job.ts))
+        wanted = budget * _STRETCH_SECONDS / seconds
+        budget = int(np.clip(wanted, _LEAST_BUDGET, _MOST_BUDGET_GROWTH * budget))
+        events = np.where(reached < len(job.ts), np.asarray(paths.events), 0)
+        if events.max() > next_look:
+            next_look = 4 * events.max()
+            _raise_if_hopeless(kernel, job, paths, int(events.argmax()))
+    return tuned_jit(_finish, 2)(kernel, devices, job, paths)
+
+
 def _run_batch(
     kernel: Kernel,
     devices: Devices,
@@ -161,38 +217,22 @@ def _run_batch(
 ) -> Paths:
     paths = begin(kernel, devices, job)
     if isinstance(kernel, ResumableKernel):
-        budget, next_look = 2000, 1e6
-        while not stop.is_set():
-            paths, seconds = stretch(kernel, devices, job, paths, budget)
-            _raise_if_failed(kernel, job, paths)
-            reached, events = np.asarray(paths.reached), np.asarray(paths.events)
-            if reached.min() == len(job.ts):
-                break
-            report(reached.mean() / len(job.ts))
-            budget = int(np.clip(budget * _STRETCH_SECONDS / seconds, 100, 16 * budget))
-            busiest = int(np.argmax(events * (reached < len(job.ts))))
-            if events[busiest] > next_look:
-                next_look, (net, memory) = 4 * events[busiest], _one_lane(job, paths, busiest)
-                if status := kernel._foresee(net, np.asarray(job.ts), memory):
-                    raise _failure(kernel, job, paths, busiest, status)
-        paths = tuned_jit(_finish, 2)(kernel, devices, job, paths)
+        paths = _in_stretches(kernel, devices, job, paths, stop, report)
     _raise_if_failed(kernel, job, paths)
     return jax.device_get(paths._replace(memory=None))
 
 
 def batches(
-    kernel: Kernel, job: Job, ids: range, plan: Plan, devices: Devices, bar: Any
+    kernel: Kernel, job: Job, ids: range, plan: Plan, devices: Devices, bar: "tqdm"
 ) -> Iterator[Paths]:
     """The paths with these ids, in order, a batch at a time. `job.ids` is ignored."""
-    shared = job._replace(
-        tables=jax.device_put(job.tables)
-        if plan.devices == 1 and job.tables is not None
-        else job.tables
-    )
+    if plan.devices == 1 and job.tables is not None:
+        job = job._replace(tables=jax.device_put(job.tables))  # once, for all batches
     lock = threading.Lock()
 
     def run(first: int, stop: threading.Event) -> Paths:
-        count, shown = min(plan.lanes, ids.stop - first), 0
+        count = min(plan.lanes, ids.stop - first)
+        shown = 0
 
         def report(share: float) -> None:
             nonlocal shown
@@ -200,16 +240,10 @@ def batches(
                 bar.update(int(share * count) - shown)
             shown = int(share * count)
 
-        chosen = np.minimum(
-            first + np.arange(plan.lanes), ids.stop - 1
-        )  # spare lanes repeat the last path
-        paths = _run_batch(
-            kernel,
-            devices[: plan.devices],
-            shared._replace(net=lanes_of(job.net, chosen), ids=chosen),
-            stop,
-            report,
-        )
+        # Spare lanes repeat the last path.
+        chosen = np.minimum(first + np.arange(plan.lanes), ids.stop - 1)
+        batch = job._replace(net=lanes_of(job.net, chosen), ids=chosen)
+        paths = _run_batch(kernel, devices[: plan.devices], batch, stop, report)
         report(1.0)
         return jax.tree.map(lambda array: array[:count], paths)
 

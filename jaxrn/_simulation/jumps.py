@@ -6,14 +6,14 @@ depend on the output times, and lanes do not wait for one another.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Numeric
+from .._arrays import Numeric, Tensor
 from .._errors import UnsupportedError
 from .._kinetics.counts import MAX_COUNT, JumpProcess, Watch
 from .._kinetics.events import may_change
@@ -22,11 +22,17 @@ from .._network.network import Network
 from .._network.printing import channel_text
 from .._network.structure import Structure
 from .._status import Status
-from .kernel import Job, Paths, ResumableKernel, over_lanes
+from .kernel import Job, Paths, ResumableKernel, first_fault, over_lanes
 from .randomness import Stream, streams
 
+_SHORTEST_BLOCK = 4
+_FIRST_BLOCK = 8
 _LONGEST_BLOCK = 4096
 _RECORDING_COST = 4000  # of ending a block, in steps of one lane
+_RECORDING_COST_PER_LANE = 10
+_BLOCK_CHARGE = 16  # steps of a budget, so that short blocks also use it up
+_MOST_COMPARED_TIMES = 16  # past which a binary search is faster
+_NEGLIGIBLE_EVENTS = 1e-6  # a negative propensity worth fewer over the run is rounding
 
 
 class Lane(NamedTuple):
@@ -55,15 +61,19 @@ class Step(NamedTuple):
 
     def propensities(self, t: Numeric, counts: list[Numeric]) -> list[Numeric]:
         """NaN where negative by more than rounding, which stops the lane."""
-        structure, raw = self.process.kinetics.structure, self.process.propensities(t, counts)
+        structure = self.process.kinetics.structure
+        raw = self.process.propensities(t, counts)
+
+        def checked(a: Array) -> Array:
+            is_sound = a * self.horizon >= -_NEGLIGIBLE_EVENTS
+            return jnp.where(is_sound, jnp.where(a > 0, a, 0.0), np.nan)
+
         return [
-            a
-            if structure.is_constant(channel.law)
-            else jnp.where(a * self.horizon >= -1e-6, jnp.where(a > 0, a, 0.0), np.nan)
+            a if structure.is_constant(channel.law) else checked(a)
             for a, channel in zip(raw, structure.channels, strict=True)
         ]
 
-    def clear_until(self, lane: Lane, end: Array) -> tuple[Array, Any]:
+    def clear_until(self, lane: Lane, end: Array) -> tuple[Array, Array | bool]:
         """`end`, or a timed event before it; and whether no other condition can flip on the way."""
         if lane.watch is None:
             return end, True
@@ -94,7 +104,7 @@ def _underivable(inputs: PyTree) -> PyTree:
 
 
 @_underivable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise UnsupportedError(
         "A jump path is a step function of its parameters, so JAX would find a gradient of zero. "
         "Use sensitivity(net, ts, method='ssa'), or differentiate 'cle', 'lna' or master_equation."
@@ -115,7 +125,7 @@ class JumpKernel(ResumableKernel):
     @abc.abstractmethod
     def _step(self, step: Step, lane: Lane) -> Lane: ...
 
-    def _prepare(self, net: Network, ts: Any) -> None:
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"] | None) -> None:
         JumpProcess.of(net).require_whole()
 
     def _start(self, job: Job) -> Paths:
@@ -127,15 +137,15 @@ class JumpKernel(ResumableKernel):
             lane = Lane(t0, t0, list(map(jnp.asarray, process.start)), jnp.zeros((), int))
             if net._structure.events:
                 lane = lane._replace(watch=process.first_watch(lane.counts))
-            return _after_events(process, self._first(process, lane)), process.is_valid() & jnp.all(
-                jnp.diff(ts, prepend=t0) >= 0
-            )
+            lane = _after_events(process, self._first(process, lane))
+            return lane, process.is_valid() & jnp.all(jnp.diff(ts, prepend=t0) >= 0)
 
         lane, valid = over_lanes(begin, net, len(job.ids))
         zeros = jnp.zeros(len(job.ids), int)
         ys = jnp.full((len(job.ids), len(ts), len(net.species)), np.nan)
         status = jnp.where(valid, Status.OK, Status.INVALID_VALUE).astype(jnp.int32)
-        return Paths(ys, status, zeros, zeros, Memory(lane, streams(job.key, job.ids), zeros + 8))
+        memory = Memory(lane, streams(job.key, job.ids), zeros + _FIRST_BLOCK)
+        return Paths(ys, status, reached=zeros, events=zeros, memory=memory)
 
     def _steps(
         self, job: Job, stream: Stream, target: Float[Array, " lane"], lane: Lane, most: Array
@@ -149,81 +159,70 @@ class JumpKernel(ResumableKernel):
             return _after_events(process, moved._replace(watch=lane.watch))
 
         def goes_on(carry: tuple[Array, Lane]) -> Array:
+            taken, lane = carry
             # Only a lone lane can afford to ask at each step whether it is still moving.
-            waits = lanes == 1 and (carry[0] > 0) & ~(carry[1].holds_until[0] <= target[0])
-            return (carry[0] < most) & jnp.logical_not(waits)
+            waits = (taken > 0) & ~(lane.holds_until[0] <= target[0]) if lanes == 1 else False
+            return (taken < most) & jnp.logical_not(waits)
 
-        return jax.lax.while_loop(
-            goes_on,
-            lambda carry: (
-                carry[0] + 1,
-                over_lanes(step, job.net, lanes, stream, target, carry[1]),
-            ),
-            (jnp.zeros((), int), lane),
-        )[1]
+        def advance(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
+            taken, lane = carry
+            return taken + 1, over_lanes(step, job.net, lanes, stream, target, lane)
+
+        _, lane = jax.lax.while_loop(goes_on, advance, (jnp.zeros((), int), lane))
+        return lane
 
     def _block(self, job: Job, paths: Paths) -> Paths:
-        (lane, stream, block), lanes, running = paths.memory, len(job.ids), paths.running
+        lane, stream, block = paths.memory
+        lanes = len(job.ids)
+        running = paths.running
         row = jnp.minimum(paths.reached, len(job.ts) - 1)
         target = jnp.where(running, job.ts[row], -np.inf)
         lane = self._steps(job, stream, target, lane, block[0])
         counts = jnp.stack(lane.counts, axis=-1)
-        status = jnp.select(
-            [
-                ~running,
-                _is_spoilt(job.net._structure, counts),
-                jnp.isnan(lane.holds_until),
-                ~(counts.max(axis=-1) <= MAX_COUNT),
-                lane.steps > self._step_limit,
-            ],
-            [
-                paths.status,
-                Status.BAD_EVENT,
-                Status.BAD_PROPENSITY,
-                Status.COUNT_LIMIT,
-                Status.EVENT_LIMIT,
-            ],
-            Status.OK,
-        ).astype(jnp.int32)
+        status = first_fault(
+            (~running, paths.status),
+            (_is_spoilt(job.net._structure, counts), Status.BAD_EVENT),
+            (jnp.isnan(lane.holds_until), Status.BAD_PROPENSITY),
+            (~(counts.max(axis=-1) <= MAX_COUNT), Status.COUNT_LIMIT),
+            (lane.steps > self._step_limit, Status.EVENT_LIMIT),
+        )
         arrived = running & (status == Status.OK) & (lane.holds_until > target)
         # A lane that has not arrived writes too, and will write there again.
-        ys = paths.ys.at[jnp.arange(lanes), jnp.where(running, row, len(job.ts))].set(
-            counts, mode="drop", unique_indices=True
+        ys = (
+            jnp.asarray(paths.ys)
+            .at[jnp.arange(lanes), jnp.where(running, row, len(job.ts))]
+            .set(counts, mode="drop", unique_indices=True)
         )
-        passed = jnp.searchsorted(
-            job.ts, lane.holds_until, method="compare_all" if len(job.ts) <= 16 else "scan"
-        )
+        search = "compare_all" if len(job.ts) <= _MOST_COMPARED_TIMES else "scan"
+        passed = jnp.searchsorted(job.ts, lane.holds_until, method=search)
         # An arriving lane idles for half a block. Balance that against the cost of ending one.
-        too_long = jnp.sum(arrived) * block[0] > 2 * (_RECORDING_COST + 10 * lanes)
-        block = jnp.clip(
-            jnp.where(too_long | jnp.all(arrived | ~running), block * 2 // 3, block * 5 // 4 + 1),
-            4,
-            _LONGEST_BLOCK,
-        )
+        ending_cost = _RECORDING_COST + _RECORDING_COST_PER_LANE * lanes
+        too_long = jnp.sum(arrived) * block[0] > 2 * ending_cost
+        shrinks = too_long | jnp.all(arrived | ~running)
+        block = jnp.where(shrinks, block * 2 // 3, block * 5 // 4 + 1)
+        block = jnp.clip(block, _SHORTEST_BLOCK, _LONGEST_BLOCK)
         events = lane.steps if lane.events is None else lane.events
-        return Paths(
-            ys,
-            status,
-            jnp.where(arrived, passed, paths.reached),
-            events,
-            Memory(lane, stream, block),
-        )
+        reached = jnp.where(arrived, passed, paths.reached)
+        return Paths(ys, status, reached, events, Memory(lane, stream, block))
 
     def _resume(self, job: Job, paths: Paths, budget: Numeric) -> Paths:
-        return jax.lax.while_loop(
-            lambda carry: jnp.any(carry[0].running) & (carry[1] > 0),
-            lambda carry: (self._block(job, carry[0]), carry[1] - carry[0].memory.block[0] - 16),
-            (paths, budget),
-        )[0]
+        def goes_on(carry: tuple[Paths, Array]) -> Array:
+            paths, left = carry
+            return jnp.any(paths.running) & (left > 0)
+
+        def advance(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
+            paths, left = carry
+            return self._block(job, paths), left - paths.memory.block[0] - _BLOCK_CHARGE
+
+        paths, _ = jax.lax.while_loop(goes_on, advance, (paths, budget))
+        return paths
 
     def _branched(
         self, paths: Paths, ancestors: Int[Array, " lane"], t: Array, halt: Array
     ) -> Paths:
         """Lanes that go on from their ancestors' states at `t`, each with fresh random numbers."""
-        lane, now = (
-            jax.tree.map(lambda leaf: leaf[ancestors], paths.memory.lane),
-            jnp.full(len(ancestors), t),
-        )
+        lane = jax.tree.map(lambda leaf: leaf[ancestors], paths.memory.lane)
+        now = jnp.full(len(ancestors), t)
         # Steps index a lane's own stream, so they must stay with it and only grow.
         lane = lane._replace(t=now, holds_until=now, steps=paths.memory.lane.steps + 1)
         status = jnp.where(halt, Status.INVALID_VALUE, paths.status[ancestors]).astype(jnp.int32)

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._arrays import Numeric
+from .._arrays import Numeric, Tensor
 from .._network.network import Network
 from .._status import Status
 
@@ -17,24 +18,24 @@ class Job(NamedTuple):
     """One batch of paths. A leaf of `net` is one number, or one number for each lane."""
 
     net: Any  # a Network, or None for a map
-    ts: Float[Any, " time"]
-    key: UInt32[Any, " 2"]
-    ids: Int[Any, " lane"]  # a path's randomness depends on the key and its id alone
+    ts: Float[Tensor, " time"]
+    key: UInt32[Tensor, " 2"]
+    ids: Int[Tensor, " lane"]  # a path's randomness depends on the key and its id alone
     tables: PyTree = None
 
 
 class Paths(NamedTuple):
     """The state of a batch. A lane has finished once it has reached every time, or has failed."""
 
-    ys: Float[Any, "lane time species"]
-    status: Int[Any, " lane"]
-    reached: Int[Any, " lane"]
-    events: Int[Any, " lane"] | None = None
+    ys: Float[Tensor, "lane time species"]
+    status: Int[Tensor, " lane"]
+    reached: Int[Tensor, " lane"]
+    events: Int[Tensor, " lane"] | None = None
     memory: PyTree = None  # whatever else the method keeps, with lanes first
-    strain: Int[Any, "lane 3"] | None = None  # counts of steps, for `Kernel._review`
+    strain: Int[Tensor, "lane 3"] | None = None  # counts of steps, for `Kernel._review`
 
     @property
-    def running(self) -> Bool[Array, " lane"]:
+    def running(self) -> Bool[Tensor, " lane"]:
         return (self.status == Status.OK) & (self.reached < self.ys.shape[1])
 
 
@@ -46,7 +47,7 @@ class Kernel(abc.ABC):
     _counts_events: ClassVar[bool] = False
     _cpu_lanes: ClassVar[int] = 256
 
-    def _prepare(self, net: Network, ts: Float[Any, " time"]) -> PyTree:
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> PyTree:
         """Check that the method applies, and compute any tables that all paths share."""
         return None
 
@@ -54,7 +55,7 @@ class Kernel(abc.ABC):
     def _start(self, job: Job) -> Paths:
         """Begin the paths, and finish them too unless the method is resumable."""
 
-    def _review(self, strain: Int[Any, " 3"]) -> None:  # noqa: B027
+    def _review(self, strain: Float[np.ndarray, " 3"]) -> None:  # noqa: B027
         """Warn if the totals of `Paths.strain` cast doubt on the run."""
 
     def _culprit(self, net: Network, memory: PyTree, status: Status) -> str:
@@ -73,12 +74,20 @@ class ResumableKernel(Kernel):
     def _finish(self, job: Job, paths: Paths) -> Paths:
         """Put `ys` in its final form."""
 
-    def _foresee(self, net: Network, ts: Float[Any, " time"], memory: PyTree) -> Status:
+    def _foresee(self, net: Network, ts: Float[Tensor, " time"], memory: PyTree) -> Status:
         """The failure that one lane is bound to meet, if any."""
         return Status.OK
 
 
-def lanes_of(net: Network, ids: Any) -> Network:
+def first_fault(
+    *faults: tuple[Bool[Tensor, "*lane"], Status | Int[Tensor, "*lane"]],
+) -> Int[Array, "*lane"]:
+    """The status paired with the first condition that holds, or else `Status.OK`."""
+    conditions, statuses = zip(*faults, strict=True)
+    return jnp.select(conditions, statuses, Status.OK).astype(jnp.int32)
+
+
+def lanes_of(net: Network, ids: int | Int[Tensor, "*lane"]) -> Network:
     return jax.tree.map(lambda leaf: leaf[ids] if jnp.ndim(leaf) else leaf, net)
 
 

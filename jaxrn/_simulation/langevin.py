@@ -5,14 +5,14 @@ under a small change of parameters, and a path is a smooth function of them.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import matmul
+from .._arrays import Tensor, matmul
 from .._equations.lna import feasible, has_negative_rate
 from .._equations.rate_equations import solve_rate_equations
 from .._errors import require_positive
@@ -24,10 +24,14 @@ from .._solve.settings import ODE
 from .._solve.stops import Stops
 from .._solve.tangents import in_forward_mode
 from .._status import Status
-from .kernel import Job, Kernel, Paths, over_lanes
+from .kernel import Job, Kernel, Paths, first_fault, over_lanes
 from .randomness import Stream, streams
 
 _PILOT_TIMES = 256
+_PILOT_SOLVER = ODE(rtol=1e-5)
+_FEWEST_TIME_SCALES = 10  # in a run, so that a slow model still gets short steps
+_LEAST_PART = 1e-9  # of an interval, that is worth a step
+_COUNT_ROUNDING = 1e-6  # so that a whole number of steps does not round up
 
 
 def fastest_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> Float[Array, ""]:
@@ -37,12 +41,13 @@ def fastest_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> F
 
 
 def _root(value: Array) -> Array:
+    """A square root whose value and derivative are zero at zero and below."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)
 
 
 def _moved(
     x: Float[Array, " species"],
-    changes: Float[Any, "species reaction"],
+    changes: Float[Tensor, "species reaction"],
     fluxes: Float[Array, " reaction"],
 ) -> Float[Array, " species"]:
     """x after the fluxes, cut back where they would overdraw a species, so totals are kept."""
@@ -52,6 +57,11 @@ def _moved(
     cut = jnp.min(jnp.where(transfers < 0, share[:, None], 1.0), axis=0)
     free = x + jnp.sum(transfers, axis=1)
     return jnp.where(jnp.any(free < 0), feasible(x + jnp.sum(transfers * cut, axis=1)), free)
+
+
+class _Plan(NamedTuple):
+    step: Float[Array, ""]
+    status: Int[Array, ""]
 
 
 class _Walk(NamedTuple):
@@ -84,25 +94,24 @@ class CLE(Kernel):
         if self.dt is not None:
             require_positive("dt", self.dt)
 
-    def _prepare(self, net: Network, ts: Any) -> None:
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> None:
         require_noise(net._structure)
         require_no_events(net._structure, "The Langevin method")
 
-    def _plan(self, kinetics: Kinetics, end: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        horizon, status = (
-            end - kinetics.t0,
-            jnp.where(kinetics.is_valid(), Status.OK, Status.INVALID_VALUE),
-        )
+    def _plan(self, kinetics: Kinetics, end: Array) -> _Plan:
+        horizon = end - kinetics.t0
+        status = jnp.where(kinetics.is_valid(), Status.OK, Status.INVALID_VALUE)
         if self.dt is not None:
             step = jnp.asarray(self.dt, float)
         else:
             times = kinetics.t0 + horizon * np.linspace(0, 1, _PILOT_TIMES)
-            xs, report = solve_rate_equations(ODE(rtol=1e-5), kinetics, times)
+            xs, report = solve_rate_equations(_PILOT_SOLVER, kinetics, times)
             rate = jnp.max(jax.vmap(fastest_rate, (None, 0, 0))(kinetics, times, xs))
-            step, status = self.tolerance * horizon / jnp.maximum(rate * horizon, 10), report.status
+            status = report.status
+            step = self.tolerance * horizon / jnp.maximum(rate * horizon, _FEWEST_TIME_SCALES)
             step = 2 ** jnp.round(jnp.log2(step))
         too_many = (status == Status.OK) & (horizon > self.max_steps * step)
-        return step, jnp.where(too_many, Status.TOO_STIFF, status).astype(jnp.int32)
+        return _Plan(step, jnp.where(too_many, Status.TOO_STIFF, status).astype(jnp.int32))
 
     def _resolving(
         self, kinetics: Kinetics, t: Array, span: Array, end: Array, part: Array
@@ -111,7 +120,7 @@ class CLE(Kernel):
 
         def too_long(part: Array) -> Array:
             within, _ = variation(kinetics, (t, t + part * span), (kinetics.t0, end))
-            return jnp.any(within > self.tolerance) & (part > 1e-9)
+            return jnp.any(within > self.tolerance) & (part > _LEAST_PART)
 
         return jax.lax.while_loop(too_long, lambda part: part / 2, part)
 
@@ -126,8 +135,11 @@ class CLE(Kernel):
         right: Array,
         walk: _Walk,
     ) -> _Walk:
-        changes, span = kinetics.stoichiometry(), right - left
-        share = 1 / jnp.maximum(jnp.ceil(jax.lax.stop_gradient(span) / planned - 1e-6), 1.0)
+        """The walk from `left` to `right`, in equal steps of at most `planned`."""
+        changes = kinetics.stoichiometry()
+        span = right - left
+        count = jnp.ceil(jax.lax.stop_gradient(span) / planned - _COUNT_ROUNDING)
+        share = 1 / jnp.maximum(count, 1.0)
 
         def step(carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
             done, (x, steps, stiffness, _) = carry
@@ -139,85 +151,78 @@ class CLE(Kernel):
             if forcings(kinetics.structure):
                 part = self._resolving(*jax.lax.stop_gradient((kinetics, t, span, end, part)))
             h = part * span
+
+            # Each flux is (r(x) + r(guess)) h / 2 + √(r(midpoint) h / size) ξ.
             rates = kinetics.rates(t, x)
             central = kinetics.rates(t + h / 2, feasible(x + matmul(changes, rates) * h / 2))
             noise = _root(central * h / size) * stream.normals(steps, len(rates))
             guess = _moved(x, changes, rates * h + noise)
             later = kinetics.rates(t + h, guess)
             after = _moved(x, changes, (rates + later) * h / 2 + noise)
-            scale = 1 / jnp.sqrt(x + 1 / size)
-            slope = jnp.linalg.norm(matmul(changes, later - rates) * scale) / jnp.linalg.norm(
-                (jnp.abs(guess - x) + 1 / size) * scale
-            )
-            status = jnp.select(
-                [
-                    ~jnp.isfinite(jnp.sum(after)),
-                    has_negative_rate(kinetics, t, x),
-                    steps > self.max_steps,
-                ],
-                [Status.BLEW_UP, Status.NEGATIVE_RATE, Status.TOO_STIFF],
-                Status.OK,
-            )
-            return done + part, _Walk(
-                after, steps + 1, jax.lax.stop_gradient(slope), status.astype(jnp.int32)
-            )
 
-        return jax.lax.while_loop(
-            lambda c: (c[0] < 1 - 1e-9) & (span > 0) & (c[1].status == Status.OK),
-            step,
-            (jnp.zeros(()), walk),
-        )[1]
+            # The stiffness is |ΔF| / |Δx| over the step, with each species in units of its noise.
+            scale = 1 / jnp.sqrt(x + 1 / size)
+            drift_change = jnp.linalg.norm(matmul(changes, later - rates) * scale)
+            distance = jnp.linalg.norm((jnp.abs(guess - x) + 1 / size) * scale)
+            stiffness = jax.lax.stop_gradient(drift_change / distance)
+            status = first_fault(
+                (~jnp.isfinite(jnp.sum(after)), Status.BLEW_UP),
+                (has_negative_rate(kinetics, t, x), Status.NEGATIVE_RATE),
+                (steps > self.max_steps, Status.TOO_STIFF),
+            )
+            return done + part, _Walk(after, steps + 1, stiffness, status)
+
+        def goes_on(carry: tuple[Array, _Walk]) -> Bool[Array, ""]:
+            done, walk = carry
+            return (done < 1 - _LEAST_PART) & (span > 0) & (walk.status == Status.OK)
+
+        _, walk = jax.lax.while_loop(goes_on, step, (jnp.zeros(()), walk))
+        return walk
+
+    def _path(
+        self, net: Network, ts: Float[Array, " time"], stream: Stream, plan: _Plan
+    ) -> tuple[Float[Array, "time species"], tuple[Int[Array, ""], Int[Array, ""]]]:
+        """The states, then the status and how many times were reached."""
+        kinetics = Kinetics.of(net)
+        stops = Stops.of(kinetics, ts)
+        ends = ts
+        places: Array | slice = slice(None)
+        if stops is not None:
+            ends = jnp.append(ts, jnp.stack(stops.times))[stops.order]
+            places = stops.places[: len(ts)]
+
+        def interval(
+            walk: _Walk, span: tuple[Array, Array, Array]
+        ) -> tuple[_Walk, tuple[Array, Array]]:
+            i, left, right = span
+            held = kinetics if stops is None else stops.held(kinetics, i)
+            walk = self._cross(held, net.size, stream, plan.step, ts[-1], left, right, walk)
+            if stops is not None:
+                # No step crosses an interval of no length, but that length has a derivative.
+                moved = walk.x + (right - left) * held.drift(left, walk.x)
+                walk = walk._replace(x=jnp.where(right == left, moved, walk.x))
+            return walk, (walk.x, walk.status == Status.OK)
+
+        starts = jnp.append(net.t0, ends[:-1])
+        is_valid = jnp.all(ends >= starts) & (net.size > 0)
+        status = jnp.where(is_valid, plan.status, jnp.int32(Status.INVALID_VALUE))
+        first = _Walk(feasible(kinetics.start), jnp.zeros((), int), jnp.zeros(()), status)
+        spans = (jnp.arange(len(ends)), jnp.asarray(starts), jnp.asarray(ends))
+        last, (xs, fine) = jax.lax.scan(interval, first, spans)
+        ys = jnp.where(fine[:, None], xs, np.nan)[places]
+        return ys, (last.status, jnp.sum(fine[places]))
 
     def _start(self, job: Job) -> Paths:
-        fixed = jax.lax.stop_gradient((job.net, job.ts[-1]))
-        plans = over_lanes(
-            lambda net: self._plan(Kinetics.of(net), fixed[1]), fixed[0], len(job.ids)
-        )
-
-        def path(
-            net: Network, ts: Array, stream: Stream, plan: tuple[Array, Array]
-        ) -> tuple[Array, tuple[Array, Array]]:
-            kinetics = Kinetics.of(net)
-            stops = Stops.of(kinetics, ts)
-            ends = ts
-            places: Array | slice = slice(None)
-            if stops is not None:
-                ends = jnp.append(ts, jnp.stack(stops.times))[stops.order]
-                places = stops.places[: len(ts)]
-
-            def interval(walk: _Walk, span: tuple[Array, Array, Array]) -> tuple[_Walk, Any]:
-                i, left, right = span
-                held = kinetics if stops is None else stops.held(kinetics, i)
-                walk = self._cross(held, net.size, stream, plan[0], ts[-1], left, right, walk)
-                if stops is not None:
-                    # No step crosses an interval of no length, but that length has a derivative.
-                    moved = walk.x + (right - left) * held.drift(left, walk.x)
-                    walk = walk._replace(x=jnp.where(right == left, moved, walk.x))
-                return walk, (walk.x, walk.status == Status.OK)
-
-            starts = jnp.append(net.t0, ends[:-1])
-            status = jnp.where(
-                jnp.all(ends >= starts) & (net.size > 0), plan[1], jnp.int32(Status.INVALID_VALUE)
-            )
-            last, (xs, fine) = jax.lax.scan(
-                interval,
-                _Walk(feasible(kinetics.start), jnp.zeros((), int), jnp.zeros(()), status),
-                (jnp.arange(len(ends)), starts, ends),
-            )
-            return jnp.where(fine[:, None], xs, np.nan)[places], (
-                last.status,
-                jnp.sum(fine[places]),
-            )
+        lanes = len(job.ids)
+        fixed_net, end = jax.lax.stop_gradient((job.net, job.ts[-1]))
+        plans = over_lanes(lambda net: self._plan(Kinetics.of(net), end), fixed_net, lanes)
 
         def paths(
-            arguments: tuple[Network, Array, Stream, Any],
+            arguments: tuple[Network, Array, Stream, _Plan],
         ) -> tuple[Array, tuple[Array, Array]]:
             net, ts, *each = arguments
-            return over_lanes(
-                lambda net, stream, plan: path(net, ts, stream, plan), net, len(job.ids), *each
-            )
+            return over_lanes(lambda net, *own: self._path(net, ts, *own), net, lanes, *each)
 
-        ys, (status, reached) = in_forward_mode(paths)(
-            (job.net, job.ts, streams(job.key, job.ids), plans)
-        )
+        arguments = (job.net, jnp.asarray(job.ts), streams(job.key, job.ids), plans)
+        ys, (status, reached) = in_forward_mode(paths)(arguments)
         return Paths(ys, status, reached)

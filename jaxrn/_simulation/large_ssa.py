@@ -7,7 +7,6 @@ processor and compiles slowly. Here each lane runs alone, and finds its reaction
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +37,16 @@ def _pick(weights: Float[Array, " option"], word: Array) -> tuple[Int[Array, ""]
 
 def _propensities(step: Step, slots: int) -> Callable[[Array], Float[Array, " slot"]]:
     """Each is a constant times factors read from the counts, a one, and any other propensities."""
-    process, structure = step.process, step.process.kinetics.structure
-    constants, one = process.mass_action_constants(), len(structure.species)
+    process = step.process
+    structure = process.kinetics.structure
+    constants = process.mass_action_constants()
+    one = len(structure.species)  # where the one stands, after the counts
     others = [j for j in range(len(structure.channels)) if j not in constants]
     factors = [
         process.factors(channel) if j in constants else [(one + 1 + others.index(j), 0)]
         for j, channel in enumerate(structure.channels)
     ]
+    # table[k, j] is (i, fewer): factor k of reaction j is values[i] − fewer.
     table = np.full((max(1, *map(len, factors)), slots, 2), (one, 0), np.int32)
     for j, own in enumerate(factors):
         table[: len(own), j] = np.reshape(own, (-1, 2))
@@ -52,7 +54,8 @@ def _propensities(step: Step, slots: int) -> Callable[[Array], Float[Array, " sl
 
     def propensities(counts: Float[Array, " species"]) -> Float[Array, " slot"]:
         general = step.propensities(0.0, list(counts)) if others else []
-        values, product = jnp.append(counts, stack([1.0, *(general[j] for j in others)])), scale
+        values = jnp.append(counts, stack([1.0, *(general[j] for j in others)]))
+        product = scale
         for index, fewer in table.transpose(0, 2, 1):
             product *= rows(values, index) - fewer if fewer.any() else rows(values, index)
         return product
@@ -63,6 +66,7 @@ def _propensities(step: Step, slots: int) -> Callable[[Array], Float[Array, " sl
 def _run_lane(step: Step, lane: Lane, counts: Array, most: Array) -> tuple[Lane, Array]:
     changes = step.process.kinetics.stoichiometry().T
     changes = namespace(changes).round(changes).copy()
+    # Rows of whole vectors, about ⅔ √reactions wide: picking a column, then a row, is O(√n).
     width = 8 * math.ceil(math.sqrt(len(changes)) / 12)
     propensities = _propensities(step, width * math.ceil(len(changes) / width))
     last = lane.steps + most
@@ -79,13 +83,17 @@ def _run_lane(step: Step, lane: Lane, counts: Array, most: Array) -> tuple[Lane,
         moved = Lane(jnp.where(fires, when, lane.t), when, [], lane.steps + fires)
         return moved, counts + jnp.where(fires, change, 0.0), fires & (moved.steps < last)
 
-    return jax.lax.while_loop(lambda carry: carry[2], fire, (lane, counts, jnp.asarray(True)))[:2]
+    first = (lane, counts, jnp.asarray(True))  # the last says whether to go on
+    lane, counts, _ = jax.lax.while_loop(lambda carry: carry[-1], fire, first)
+    return lane, counts
 
 
 def tabled_steps(
     job: Job, stream: Stream, target: Float[Array, " lane"], lane: Lane, most: Array
 ) -> Lane:
-    def one(i: Array, stream: Stream, target: Array, lane: Lane, counts: Array) -> Any:
+    def one(
+        i: Array, stream: Stream, target: Array, lane: Lane, counts: Array
+    ) -> tuple[Lane, Array]:
         net = lanes_of(job.net, i)
         step = Step(JumpProcess.of(net), stream, target, job.ts[-1] - net.t0)
         return _run_lane(step, lane, counts, most)

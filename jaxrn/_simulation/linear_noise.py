@@ -44,15 +44,14 @@ class LNA(Kernel):
 
             def advance(deviation: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
                 i, (mean, propagator, factor) = inputs
-                deviation = matmul(propagator, deviation) + matmul(
-                    factor, stream.normals(i, len(deviation))
-                )
+                # ξ′ = Φ ξ + L z, where L Lᵀ is the covariance gained over the interval.
+                carried = matmul(propagator, deviation)
+                deviation = carried + matmul(factor, stream.normals(i, len(deviation)))
                 return deviation, mean + equations.to_species(deviation)
 
             steps = steps._replace(noise=jax.vmap(square_root)(steps.noise / net.size))
-            ys = jax.lax.scan(
-                advance, jnp.zeros(len(equations.free)), (jnp.arange(len(job.ts)), steps)
-            )[1]
+            first = jnp.zeros(len(equations.free))
+            _, ys = jax.lax.scan(advance, first, (jnp.arange(len(job.ts)), steps))
             return nan_beyond(report, ys), report
 
         lanes = streams(job.key, job.ids)

@@ -5,14 +5,19 @@ increment come from JAX's threefry, applied to the key and the path's id.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32, UInt64
+
+from .._arrays import Tensor
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LEAST_REJECTION_MEAN = 10  # from which Hörmann's method holds
+_MOST_INVERTED_COUNT = 60  # below that mean, a larger count has a chance under 1e-25
+_MOST_REJECTION_TURNS = 400
 
 
 def mix(z: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
@@ -25,7 +30,7 @@ class Stream(NamedTuple):
     seed: UInt64[Array, "*lane"]
     increment: UInt64[Array, "*lane"]
 
-    def word(self, counter: Int[Any, "*shape"]) -> UInt64[Array, "*shape"]:
+    def word(self, counter: Int[ArrayLike, "*shape"]) -> UInt64[Array, "*shape"]:
         return mix(self.seed + jnp.asarray(counter).astype(jnp.uint64) * self.increment)
 
     def child(self, counter: Int[Array, ""]) -> "Stream":
@@ -36,7 +41,7 @@ class Stream(NamedTuple):
         return normal(self.word(step * count + jnp.arange(count)))
 
 
-def streams(key: UInt32[Any, " 2"], ids: Int[Any, " lane"]) -> Stream:
+def streams(key: UInt32[Tensor, " 2"], ids: Int[Tensor, " lane"]) -> Stream:
     root = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     words = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(root, i), (2,), jnp.uint64))(ids)
     odd = words[:, 1] | 1
@@ -64,29 +69,35 @@ def exponential(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
 def normal(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A standard normal at float32's resolution, as `jax.random.normal` gives by default."""
     odd = (word >> 40).astype(jnp.int32) * 2 - (2**24 - 1)
-    return (
-        np.float32(np.sqrt(2)) * jax.lax.erf_inv(odd.astype(jnp.float32) * np.float32(2.0**-24))
-    ).astype(jnp.float64)
+    symmetric = odd.astype(jnp.float32) * np.float32(2.0**-24)  # strictly between −1 and 1
+    return (np.float32(np.sqrt(2)) * jax.lax.erf_inv(symmetric)).astype(jnp.float64)
 
 
-def index_of(mark: Float[Array, ""], ends: Sequence[Any]) -> Float[Array, ""]:
+def index_of(mark: Float[Array, ""], ends: Sequence[Array]) -> Float[Array, ""]:
     """Which stretch holds `mark`, given where each but the last ends."""
     passed = sum(jnp.where(end <= mark, 1.0, 0.0) for end in ends)
     # XLA copies cheap work into each user, but not a division: so this is found once.
     return passed / jnp.where(mark < np.inf, 1.0, 0.5)
 
 
+class _Climb(NamedTuple):
+    k: Float[Array, ""]
+    draw: Float[Array, " n"]
+    mass: Float[Array, " n"]  # of k
+    left: Float[Array, " n"]  # of the uniform draw, after the masses up to k
+
+
 def _by_inversion(mean: Float[Array, " n"], u: Float[Array, " n"]) -> Float[Array, " n"]:
-    def climb(carry: Any) -> Any:
-        k, count, mass, left = carry
-        return k + 1, count + (left > 0), mass * mean / (k + 1), left - mass * mean / (k + 1)
+    def climb(at: _Climb) -> _Climb:
+        mass = at.mass * mean / (at.k + 1)
+        return _Climb(at.k + 1, at.draw + (at.left > 0), mass, at.left - mass)
+
+    def goes_on(at: _Climb) -> Array:
+        return jnp.any(at.left > 0) & (at.k < _MOST_INVERTED_COUNT)
 
     mass = jnp.exp(-mean)
-    return jax.lax.while_loop(
-        lambda c: jnp.any(c[3] > 0) & (c[0] < 60),
-        climb,
-        (jnp.zeros(()), jnp.zeros_like(mean), mass, u - mass),
-    )[1]
+    first = _Climb(jnp.zeros(()), jnp.zeros_like(mean), mass, u - mass)
+    return jax.lax.while_loop(goes_on, climb, first).draw
 
 
 def _log_poisson_mass(k: Float[Array, " n"], mean: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -101,7 +112,9 @@ def _log_poisson_mass(k: Float[Array, " n"], mean: Float[Array, " n"]) -> Float[
 
 def poisson(stream: Stream, mean: Float[Array, " n"]) -> Float[Array, " n"]:
     """In float64, unlike `jax.random.poisson`. Large means use Hörmann's PTRS (1993)."""
-    large, slots = (mean >= 10) & (mean < np.inf), jnp.arange(len(mean))
+    large = (mean >= _LEAST_REJECTION_MEAN) & (mean < np.inf)
+    slots = jnp.arange(len(mean))
+    # The names and coefficients are those of the paper.
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
 
@@ -114,6 +127,12 @@ def poisson(stream: Stream, mean: Float[Array, " n"]) -> Float[Array, " n"]:
         accepted = (k >= 0) & (height <= _log_poisson_mass(k, mean))
         return turn + 2, jnp.where(pending, k, count), pending & ~accepted
 
-    small = _by_inversion(jnp.where(mean < 10, mean, 0.0), uniform(stream.word(slots)))
-    first = (jnp.ones((), int), jnp.where(mean < 10, small, mean), large)
-    return jax.lax.while_loop(lambda c: jnp.any(c[2]) & (c[0] < 400), attempt, first)[1]
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        turn, _, pending = carry
+        return jnp.any(pending) & (turn < _MOST_REJECTION_TURNS)
+
+    is_small = mean < _LEAST_REJECTION_MEAN
+    small = _by_inversion(jnp.where(is_small, mean, 0.0), uniform(stream.word(slots)))
+    first = (jnp.ones((), int), jnp.where(is_small, small, mean), large)
+    _, count, _ = jax.lax.while_loop(goes_on, attempt, first)
+    return count

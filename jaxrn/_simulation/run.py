@@ -11,7 +11,7 @@ from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, Tensor, is_traced, key_words, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, require_choice, suggestion
 from .._network.network import Network, per_path_names
-from .._status import StatusField
+from .._status import StatusField, WithStatus
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .._formats.files import PathLike
 
 
-class Run(eqx.Module):
+class Run(WithStatus, eqx.Module):
     """Simulated paths. `run["A"]` reads a species, a `let` quantity or a parameter.
 
     Attributes:
@@ -41,10 +41,10 @@ class Run(eqx.Module):
     ys: Float[Tensor, "*path time species"]
     species: tuple[str, ...] = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    status: StatusField = StatusField()
+    status: StatusField
     events: Int[Tensor, "*path"] | None = None
     key: UInt32[Tensor, " 2"] | None = None
-    observed: dict[str, Float[Tensor, "path time"]] = eqx.field(default_factory=dict)
+    observed: dict[str, Float[np.ndarray, "path time"]] = eqx.field(default_factory=dict)
     net: Network | None = None
 
     @property
@@ -155,7 +155,7 @@ class Run(eqx.Module):
             status=np.asarray(self.status),
             events=None if self.events is None else np.asarray(self.events),
             seed=self.seed,
-            observed={name: np.asarray(column) for name, column in self.observed.items()},
+            observed=self.observed,
             model=model_attribute(net),
             per_path=per_path,
         )
@@ -225,6 +225,6 @@ def load_run(path: "PathLike", *, net: Network | None = None) -> Run:
         status=saved.status,
         events=saved.events,
         key=None if saved.seed is None else key_words(saved.seed),
-        observed=dict(saved.observed),
+        observed=saved.observed,
         net=None if net is None else net.replace(saved.per_path),
     )

@@ -2,14 +2,13 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._arrays import Numeric
+from .._arrays import Numeric, Tensor
 from .._equations.event_count import expected_events
 from .._errors import require_positive
 from .._kinetics.counts import JumpProcess
@@ -21,12 +20,19 @@ from .kernel import Job
 from .large_ssa import is_large, tabled_steps
 from .randomness import Stream, exponential, index_of, uniform
 
+_EVENTS_PER_WINDOW = 4
+_BOUND_ROUNDING = 1e-9  # by which a propensity may pass its bound
+# A path is suspected of unchecked growth once a count is this many times the start, or the floor.
+_SUSPECT_GROWTH = 100
+_SUSPECT_FLOOR = 1000
+
 
 def _fired(
     step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array, fires: Array
 ) -> list[Array]:
     """The counts after the reaction whose stretch of `cumulative` holds `mark`, if it fires."""
-    chosen, counts = jnp.where(fires, index_of(mark, cumulative[:-1]), -1), list(counts)
+    chosen = jnp.where(fires, index_of(mark, cumulative[:-1]), -1)
+    counts = list(counts)
     for j, change in enumerate(step.process.changes()):
         for i, amount in change.items():
             counts[i] = counts[i] + jnp.where(chosen == j, amount, 0.0)
@@ -34,18 +40,20 @@ def _fired(
 
 
 def _direct_step(step: Step, lane: Lane) -> Lane:
+    """Wait for Exponential(a₀), where a₀ = Σ aⱼ, then fire reaction j with the chance aⱼ / a₀."""
     cumulative = list(itertools.accumulate(step.propensities(lane.t, lane.counts)))
     total = cumulative[-1]
     # Drawn in loops of their own, since a processor overlaps short chains of work better.
     word = jax.lax.optimization_barrier(step.stream.word(2 * lane.steps))
     mark = jax.lax.optimization_barrier(uniform(step.stream.word(2 * lane.steps + 1))) * total
+    # `abs` turns a total of −0 into a wait of +∞.
     when = jnp.where(total < np.inf, lane.t + exponential(word) / abs(total), np.nan)
     fires = when <= step.target
     return Lane(
-        jnp.where(fires, when, lane.t),
-        when,
-        _fired(step, lane.counts, cumulative, mark, fires),
-        lane.steps + fires,
+        t=jnp.where(fires, when, lane.t),
+        holds_until=when,
+        counts=_fired(step, lane.counts, cumulative, mark, fires),
+        steps=lane.steps + fires,
     )
 
 
@@ -53,32 +61,33 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
     """Propose events at a rate that bounds the true one over a window, and keep a fair share."""
     assert lane.window is not None and lane.events is not None
     end, is_clear = step.clear_until(lane, lane.t + lane.window)
-    ceiling = sum(
-        jnp.maximum(high, 0.0)
-        for high in step.process.propensity_bounds((lane.t, end), lane.counts)[1]
-    )
+    _, highs = step.process.propensity_bounds((lane.t, end), lane.counts)
+    ceiling = sum(jnp.maximum(high, 0.0) for high in highs)
     bounded = (ceiling < np.inf) & is_clear
     proposed = lane.t + exponential(step.stream.word(2 * lane.steps)) / jnp.abs(ceiling)
     when = jnp.where(bounded, jnp.minimum(proposed, end), lane.t)
     cumulative = list(itertools.accumulate(step.propensities(when, lane.counts)))
-    mark = jnp.where(
-        bounded & (proposed < end), uniform(step.stream.word(2 * lane.steps + 1)) * ceiling, np.inf
-    )
+
+    # A proposal is kept with the chance a₀(t) / ceiling (Lewis and Shedler, 1979).
+    is_proposed = bounded & (proposed < end)
+    height = uniform(step.stream.word(2 * lane.steps + 1)) * ceiling
+    mark = jnp.where(is_proposed, height, np.inf)
     fires = mark < cumulative[-1]
-    window = jnp.where(
-        fires, 4 / ceiling, jnp.where(bounded & (proposed >= end), 2.0, 0.5) * lane.window
-    )
-    faulty = ~(cumulative[-1] <= jnp.where(bounded, ceiling * (1 + 1e-9), np.inf)) | (
-        ~bounded & (end == lane.t)
-    )
+
+    # An empty window doubles. A rejection, or no bound, halves it, which tightens the bound.
+    growth = jnp.where(bounded & (proposed >= end), 2.0, 0.5)
+    window = jnp.where(fires, _EVENTS_PER_WINDOW / ceiling, growth * lane.window)
+    is_within_bound = cumulative[-1] <= jnp.where(bounded, ceiling * (1 + _BOUND_ROUNDING), np.inf)
+    is_stuck = ~bounded & (end == lane.t)
+    faulty = ~is_within_bound | is_stuck
     moved = Lane(
-        when,
-        when,
-        _fired(step, lane.counts, cumulative, mark, fires),
-        lane.steps + 1,
-        lane.events + fires,
-        window,
-        lane.watch,
+        t=when,
+        holds_until=when,
+        counts=_fired(step, lane.counts, cumulative, mark, fires),
+        steps=lane.steps + 1,
+        events=lane.events + fires,
+        window=window,
+        watch=lane.watch,
     )
     moved = select(faulty, lane._replace(t=when, holds_until=jnp.asarray(np.nan)), moved)
     return select(when <= step.target, moved, lane._replace(holds_until=when))
@@ -115,11 +124,13 @@ class SSA(JumpKernel):
         steps = tabled_steps if is_large(job.net._structure) else super()._steps
         return steps(job, stream, target, lane, most)
 
-    def _foresee(self, net: Network, ts: Any, memory: Memory) -> Status:
+    def _foresee(self, net: Network, ts: Float[Tensor, " time"], memory: Memory) -> Status:
         """Ask the rate equations, but only about a path that is slow or has grown a great deal."""
-        lane, process = memory.lane, JumpProcess.of(net)
+        lane = memory.lane
+        process = JumpProcess.of(net)
         too_slow = lane.steps * (ts[-1] - net.t0) > self.max_events * (lane.t - net.t0)
-        if not too_slow and max(lane.counts) < 100 * max(*process.start, 1000):
+        has_grown = max(lane.counts) >= _SUSPECT_GROWTH * max(*process.start, _SUSPECT_FLOOR)
+        if not (too_slow or has_grown):
             return Status.OK
         densities = tuple(np.asarray(count / net.size) for count in lane.counts)
         here = dataclasses.replace(process.kinetics, starts=densities, t0=np.asarray(lane.t))

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._arrays import Tensor
+
 if TYPE_CHECKING:
     import pandas
     import xarray
@@ -29,8 +31,9 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(
-        cls, ys: Float[np.ndarray, "path time species"], events: Int[np.ndarray, " path"] | None
+        cls, ys: Float[Tensor, "path time species"], events: Int[Tensor, " path"] | None
     ) -> "Tally":
+        ys = np.asarray(ys)
         mean = ys.mean(axis=0)
         return cls(
             paths=float(len(ys)),

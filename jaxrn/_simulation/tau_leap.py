@@ -20,7 +20,9 @@ from .._solve.stepping import select
 from .jumps import JumpKernel, Lane, Step
 from .randomness import exponential, poisson, uniform
 
-_CRITICAL_FIRINGS = 10
+_CRITICAL_FIRINGS = 10  # a reaction that could exhaust a species in so few is critical
+_FEWEST_LEAPT_EVENTS = 2  # below which a leap gains nothing over exact steps
+_ASSUMED_ORDER = 2  # of a law's own dependence on species
 
 
 def _orders(structure: Structure) -> Float[np.ndarray, " species"]:
@@ -28,7 +30,9 @@ def _orders(structure: Structure) -> Float[np.ndarray, " species"]:
     orders = np.zeros(len(structure.species))
     for channel in structure.channels:
         used = {name for name in structure.inputs(channel.law) if name in structure.index}
-        order = sum(count for _, count in channel.reactants) * channel.mass_action + 2 * bool(used)
+        order = sum(count for _, count in channel.reactants) if channel.mass_action else 0
+        if used:
+            order += _ASSUMED_ORDER
         for name in used.union(name for name, _ in channel.reactants):
             orders[structure.index[name]] = max(orders[structure.index[name]], order, 1)
     watched = structure.inputs(*(event.condition for event in structure.events))
@@ -64,11 +68,12 @@ class TauLeap(JumpKernel):
     def _longest_leap(
         self, step: Step, changes: Array, counts: Array, rates: Float[Array, " reaction"]
     ) -> Float[Array, ""]:
+        """The leap over which no species' mean change, sd or loss passes what is allowed."""
         orders = _orders(step.process.kinetics.structure)
         allowed = jnp.maximum(self.tolerance * counts / np.maximum(orders, 1), 1.0)
-        drift, spread, loss = (
-            matmul(weights, rates) for weights in (changes, changes**2, jnp.maximum(-changes, 0))
-        )
+        drift = matmul(changes, rates)
+        spread = matmul(changes**2, rates)
+        loss = matmul(jnp.maximum(-changes, 0), rates)
         pace = jnp.maximum(jnp.maximum(jnp.abs(drift), loss) / allowed, spread / allowed**2)
         return 1 / jnp.max(jnp.where(orders > 0, pace, 0.0))
 
@@ -77,32 +82,37 @@ class TauLeap(JumpKernel):
         if not step.process.kinetics.written.depends_on_time:
             return jnp.asarray(True)
         low, high = map(stack, step.process.propensity_bounds((lane.t, lane.t + span), lane.counts))
-        return jnp.all(
-            high - low <= jnp.maximum(self.tolerance * low, self.tolerance**2 / span)
-        ) | (lane.t + span / 2 == lane.t)
+        allowed = jnp.maximum(self.tolerance * low, self.tolerance**2 / span)
+        is_indivisible = lane.t + span / 2 == lane.t
+        return jnp.all(high - low <= allowed) | is_indivisible
 
     def _step(self, step: Step, lane: Lane) -> Lane:
         assert lane.window is not None and lane.events is not None
-        changes, counts = jnp.round(step.process.kinetics.stoichiometry()), jnp.stack(lane.counts)
-        signed, stream = step.process.kinetics.written.signed, step.stream.child(lane.steps)
-        stop = step.clear_until(lane, step.target)[0]
+        changes = jnp.round(step.process.kinetics.stoichiometry())
+        counts = jnp.stack(lane.counts)
+        signed = step.process.kinetics.written.signed
+        stream = step.stream.child(lane.steps)
+
+        # How far to leap, and which reactions must fire one at a time.
+        stop, _ = step.clear_until(lane, step.target)
         room = jnp.minimum(stop - lane.t, lane.window)
         rates = jnp.asarray(stack(step.propensities(lane.t + room / 2, lane.counts)))
         critical = jnp.any(jnp.abs(counts)[:, None] + _CRITICAL_FIRINGS * changes < 0, axis=0)
         leap = self._longest_leap(step, changes, counts, jnp.where(critical, 0.0, rates))
-        exact = leap * jnp.sum(rates) < 2  # a leap would gain nothing
-        critical, room = critical | exact, jnp.where(exact, room, jnp.minimum(room, leap))
+        exact = leap * jnp.sum(rates) < _FEWEST_LEAPT_EVENTS
+        critical = critical | exact
+        room = jnp.where(exact, room, jnp.minimum(room, leap))
 
-        cumulative = jnp.sum(
-            jnp.where(np.tri(len(rates), dtype=bool) & critical, rates, 0.0), axis=1
-        )
+        # The first critical reaction, by the direct method, ends the leap early.
+        is_summed = np.tri(len(rates), dtype=bool) & critical
+        cumulative = jnp.sum(jnp.where(is_summed, rates, 0.0), axis=1)
         wait = exponential(stream.word(-1)) / jnp.abs(cumulative[-1])
         span = jnp.minimum(room, wait)
         chosen = jnp.sum(cumulative <= uniform(stream.word(-2)) * cumulative[-1])
-        halfway = jnp.maximum(
-            counts + matmul(changes, jnp.where(critical, 0.0, rates)) * span / 2,
-            np.where(signed, -np.inf, 0.0),
-        )
+
+        # Each other reaction fires Poisson(a(midpoint) · span) times.
+        drift = matmul(changes, jnp.where(critical, 0.0, rates))
+        halfway = jnp.maximum(counts + drift * span / 2, np.where(signed, -np.inf, 0.0))
         central = stack(step.propensities(lane.t + span / 2, list(halfway)))
         # A law that is valid at whole counts may not be between them.
         means = jnp.where(critical, 0.0, jnp.where(central >= 0, central, rates) * span)
@@ -112,30 +122,26 @@ class TauLeap(JumpKernel):
         steady = self._is_steady(step, lane, room) & step.clear_until(lane, lane.t + room)[1]
         t = jnp.where(span >= stop - lane.t, stop, lane.t + span)
         taken = Lane(
-            t,
-            t,
-            list(after),
-            lane.steps + 1,
-            lane.events + jnp.sum(firings).astype(int),
-            2 * jnp.maximum(room, jnp.where(t == stop, lane.window / 2, 0)),
-            lane.watch,
+            t=t,
+            holds_until=t,
+            counts=list(after),
+            steps=lane.steps + 1,
+            events=lane.events + jnp.sum(firings).astype(int),
+            # A leap that was cut short by a stop does not shrink the window.
+            window=2 * jnp.maximum(room, jnp.where(t == stop, lane.window / 2, 0)),
+            watch=lane.watch,
         )
-        moved = select(
-            steady & ~jnp.any((after < 0) & ~signed),
-            taken,
-            lane._replace(steps=lane.steps + 1, window=room / 2),
-        )
+        is_accepted = steady & ~jnp.any((after < 0) & ~signed)
+        retried = lane._replace(steps=lane.steps + 1, window=room / 2)
+        moved = select(is_accepted, taken, retried)
+
         faulty = steady & ~(jnp.sum(rates) < np.inf)
-        moved = select(
-            faulty,
-            lane._replace(
-                t=lane.t + jnp.nan_to_num(room, posinf=0) / 2, holds_until=jnp.asarray(np.nan)
-            ),
-            moved,
-        )
-        waiting = lane._replace(
-            holds_until=jnp.where(
-                jnp.isnan(lane.holds_until), np.nan, jnp.nextafter(lane.t, np.inf) + 1e-300
-            )
-        )
-        return select((lane.t < step.target) & ~jnp.isnan(lane.holds_until), moved, waiting)
+        fault_time = lane.t + jnp.nan_to_num(room, posinf=0) / 2
+        moved = select(faulty, lane._replace(t=fault_time, holds_until=jnp.asarray(np.nan)), moved)
+        return select((lane.t < step.target) & ~jnp.isnan(lane.holds_until), moved, _waiting(lane))
+
+
+def _waiting(lane: Lane) -> Lane:
+    """A lane at its output time, whose counts hold until just after it, unless it has failed."""
+    just_after = jnp.nextafter(lane.t, np.inf) + 1e-300  # XLA flushes what follows 0 back to 0
+    return lane._replace(holds_until=jnp.where(jnp.isnan(lane.holds_until), np.nan, just_after))

@@ -58,6 +58,13 @@ def test_near_zero_nothing_goes_negative_and_totals_hold(method):
     np.testing.assert_allclose(run["X"] + run["Y"], 30)
 
 
+def test_langevin_noise_follows_the_rate_midway_through_a_step():
+    net = jaxrn.parse("X -> 0 @ 1; X = 1e6")
+    counts = jaxrn.simulate(net, [0.25], jaxrn.CLE(dt=0.25), 20000, key=0).counts
+    left = np.exp(-0.25)
+    assert counts.var() == pytest.approx(1e6 * left * (1 - left), rel=0.05)  # 11% more at the start
+
+
 def test_lna_paths_have_the_right_covariance_across_times():
     run = jaxrn.simulate(jaxrn.parse("A -> B @ 1; A = 1000"), [0.5, 0.5, 1.0], "lna", 20000, key=0)
     early, late = np.exp(-0.5), np.exp(-1)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrn
+from jaxrn import _runtime
 from jaxrn._simulation import ensemble
 from jaxrn._simulation.kernel import Job
 from jaxrn._simulation.simulate import METHODS, kernel_for
@@ -97,14 +98,42 @@ def test_plots(kind, label):
     assert ax.get_xlabel() == label and ax.has_data()
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_kernel_lowers_for_cuda(method):
-    kernel = kernel_for(method)
-    job = Job(NET, TIMES, np.zeros(2, np.uint32), np.arange(8), kernel._prepare(NET, TIMES))
-    exported = jax.export.export(
-        jax.jit(lambda key: ensemble.whole(kernel, job._replace(key=key)).ys), platforms=["cuda"]
-    )
-    assert exported(job.key).out_avals[0].shape == (8, 5, 2)
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Code is traced as a GPU would have it, and no trace is shared with another test."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(ensemble, "tuned_jit", _runtime.tuned_jit.__wrapped__)
+    yield
+    jax.clear_caches()
+
+
+def lowered_for_cuda(function, *arguments):
+    return function.trace(*arguments).lower(lowering_platforms=("cuda",))
+
+
+def test_every_kernel_lowers_for_cuda(request):
+    swept = NET.replace(b=np.linspace(2, 3, 8))
+    large = NET.extend("\n".join(f"A -> 0 @ {i + 1}e-6" for i in range(130)))
+    # The last three go through `map_batch`, whose branch depends on the platform.
+    cases = [(NET, method) for method in METHODS]
+    cases += [(swept, "ode"), (swept, "lna"), (large, "ssa")]
+    key, ids = np.zeros(2, np.uint32), np.arange(8)
+    jobs = [Job(net, TIMES, key, ids, kernel_for(m)._prepare(net, TIMES)) for net, m in cases]
+
+    request.getfixturevalue("as_on_a_gpu")
+    for job, (_, method) in zip(jobs, cases, strict=True):
+        lowered = lowered_for_cuda(ensemble.whole, kernel_for(method), job)
+        assert lowered.out_info.ys.shape == (8, 5, 2)
+
+
+def test_the_branches_of_a_gpu_give_the_same_answers(as_on_a_gpu, monkeypatch):
+    decay = jaxrn.parse("X -> 0 @ k; k = 1; X = 1")
+    ks = np.array([0.5, 1.0, 4.0])
+    monkeypatch.setattr(jax.lax, "map", None)  # the CPU's way through a batch
+    monkeypatch.setitem(_runtime.WIDE_VECTORS, "an_option_that_no_compiler_knows", 1)
+    run = jaxrn.simulate(decay.replace(k=ks), [1.0], paths=3, batch_size=3)
+    np.testing.assert_allclose(run["X"][:, 0], np.exp(-ks), rtol=1e-6)
 
 
 def test_batches_suit_the_platform():
@@ -112,6 +141,8 @@ def test_batches_suit_the_platform():
         ensemble.plan(jaxrn.SSA(), 10**6, 202, None, platform, 1) for platform in ("cpu", "gpu")
     )
     assert cpu.lanes <= 256 < 30_000 < gpu.lanes and gpu.threads == 1
+    long_paths = ensemble.plan(jaxrn.SSA(), 10**6, 10**6, None, "gpu", 4)
+    assert long_paths.devices == 4 and 2**28 < long_paths.lanes / 4 * 8e6 <= 2**29  # bytes each
 
 
 WORKER = """

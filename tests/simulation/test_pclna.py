@@ -58,6 +58,23 @@ def test_the_published_step_is_one_lna_transition_from_the_nearest_reference():
     np.testing.assert_allclose(np.cov(ys.T), on_reference(nearest).cov[0], atol=3e-6)
 
 
+def test_a_step_from_a_distant_reference_is_corrected_for_curvature():
+    # dx/dt = 1 − x², from 1.3, on a reference that rests at 1.
+    net = jaxrn.parse("0 -> X @ 1; 2 X -> 0 @ 0.5; X = 1.3; size = 1e12")
+    exact = 1 / np.tanh(0.2 + np.arctanh(1 / 1.3))
+    corrected, published = (
+        jaxrn.simulate(net, [0.2], jaxrn.PCLNA(0.2, [(1.0,)], [1], published=flag), key=0).ys.item()
+        for flag in (False, True)
+    )
+    assert abs(corrected - exact) < 0.1 * abs(published - exact)
+
+
+def test_a_share_of_an_eighth_follows_the_curve_of_the_path():
+    net = jaxrn.parse("0 -> X @ 1; X -> 0 @ 1; X = 3; size = 1e12")
+    run = jaxrn.simulate(net, [0.05], jaxrn.PCLNA(0.8, [(3.0,)], [1]), key=0)
+    assert run.ys.item() == pytest.approx(1 + 2 * np.exp(-0.05), abs=1e-4)  # the chord is 2e-3 off
+
+
 def test_a_named_bifurcation_parameter():
     method = jaxrn.PCLNA(parameter="b")
     assert jaxrn.compare(BRUSSELATOR, [6.8], method, 2048).largest < 0.06

@@ -1,13 +1,12 @@
 """Places reference points wherever paths go, by short pilot runs of the method itself."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._analysis.roots import reduced_jacobian
+from ..._arrays import Tensor
 from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
 from ..randomness import Stream, streams
@@ -15,8 +14,11 @@ from .locators import grow_tree
 from .step import advance
 from .tables import LEVELS, Tables, tabulate
 
-_DEPTH = 10
-_PILOTS, _PILOT_RECORDS = 512, 64
+_DEPTH = 10  # of the tree, which has a reference point in each leaf
+_PILOTS = 512
+_PILOT_RECORDS = 64
+_LONGEST_STRIDE = 50  # steps between a pilot's records, on average
+_REFINEMENTS = 3
 _PILOT_NOISE = 1.5  # more variance than real paths have, so that the references reach further
 _STEP_SHARE = 0.4
 
@@ -29,18 +31,18 @@ def automatic_step(
 
     Fast decay does not count, since the tabulated transition handles it exactly.
     """
-    values = jnp.linalg.eigvals(
-        jnp.nan_to_num(jax.vmap(reduced_jacobian, (None, 0))(kinetics, references))
-    )
-    turning = jnp.where(jnp.abs(values.imag) > 0.5 * -values.real, jnp.abs(values), 0.0)
-    slowest = jnp.min(
-        jnp.where(jnp.abs(values) > 1e-10 * jnp.abs(values).max(), jnp.abs(values), np.inf), axis=1
-    )
+    jacobians = jax.vmap(reduced_jacobian, (None, 0))(kinetics, references)
+    values = jnp.linalg.eigvals(jnp.nan_to_num(jacobians))
+    speeds = jnp.abs(values)
+    turning = jnp.where(jnp.abs(values.imag) > 0.5 * -values.real, speeds, 0.0)
+    is_moving = speeds > 1e-10 * speeds.max()
+    slowest = jnp.min(jnp.where(is_moving, speeds, np.inf), axis=1)
     rates = jnp.maximum(turning.max(axis=1), jnp.where(slowest < np.inf, slowest, 0.0))
     return _STEP_SHARE / jnp.quantile(rates, 0.9)
 
 
-def far_scale(cloud: Float[Any, "sample species"], size: Array) -> Float[Array, " species"]:
+def far_scale(cloud: Float[Tensor, "sample species"], size: Array) -> Float[Array, " species"]:
+    """A deviation that counts as far: the typical amount, and four sd of Poisson noise."""
     typical = jnp.mean(cloud, axis=0) + 1 / size
     return typical + 4 * jnp.sqrt(typical / size)
 
@@ -60,17 +62,18 @@ def _pilot(
 
     def path(seed: Array, stream: Stream) -> Array:
         def step(count: Array, x: Array) -> Array:
-            normals, smaller = stream.normals(count, rank), size / _PILOT_NOISE
+            normals = stream.normals(count, rank)
+            smaller = size / _PILOT_NOISE
             moved = advance(kinetics, tables, smaller, list(x), normals, LEVELS - 1, 1.0, True)
             after = jnp.stack(moved.x)
             # A pilot that has died out, or has taken a wild step, starts again.
-            sound = jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale)) & (
-                jnp.max(after) * size > 1
-            )
-            return jnp.where(sound, after, seed)
+            is_tame = jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale))
+            is_alive = jnp.max(after) * size > 1
+            return jnp.where(is_tame & is_alive, after, seed)
 
         def record(x: Array, k: Array) -> tuple[Array, Array]:
-            return (jax.lax.fori_loop(taken(k), taken(k + 1), step, x),) * 2
+            x = jax.lax.fori_loop(taken(k), taken(k + 1), step, x)
+            return x, x
 
         return jax.lax.scan(record, seed, jnp.arange(_PILOT_RECORDS))[1]
 
@@ -93,8 +96,9 @@ def covering_tables(
     fixed, size, references, step, horizon = jax.lax.stop_gradient(
         (kinetics, size, references, step, horizon)
     )
+    # Every other pilot begins at the start, and the rest along the references.
     picks = np.linspace(0, len(references) - 1, _PILOTS).astype(int) * (np.arange(_PILOTS) % 2)
-    stride = jnp.clip(jnp.ceil(horizon / step / _PILOT_RECORDS), 1, 50).astype(int)
+    stride = jnp.clip(jnp.ceil(horizon / step / _PILOT_RECORDS), 1, _LONGEST_STRIDE).astype(int)
 
     def build(noisy: Array) -> Tables:
         cloud = jnp.concatenate([references, noisy])
@@ -106,21 +110,19 @@ def covering_tables(
         return _pilot(fixed, tables, size, references[picks], stride), tables
 
     calm = references[np.linspace(0, len(references) - 1, _PILOTS * _PILOT_RECORDS).astype(int)]
-    rank, points = (
-        len(reduction(kinetics.written).free),
-        jnp.zeros((2**_DEPTH, references.shape[1])),
-    )
+    rank = len(reduction(kinetics.written).free)
+    points = jnp.zeros((2**_DEPTH, references.shape[1]))
     square = jnp.zeros((LEVELS, len(points), rank, rank))
     tree = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: grow_tree(calm, calm[0], _DEPTH)[0]))
     blank = Tables(
-        tree,
-        step,
-        calm[0],
-        points,
-        jnp.zeros((LEVELS, *points.shape)),
-        points,
-        square,
-        square,
-        square,
+        locator=tree,
+        step=step,
+        scale=calm[0],
+        points=points,
+        ends=jnp.zeros((LEVELS, *points.shape)),
+        bulges=points,
+        propagators=square,
+        factors=square,
+        responses=square,
     )
-    return jax.lax.fori_loop(0, 3, refine, (calm, blank))[1]
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, (calm, blank))[1]

@@ -1,18 +1,18 @@
 """The phase-correcting map: from a state to the reference point that it should be linearised at."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import matmul, rows
+from ..._arrays import Tensor, matmul, rows
 
 
 class Nearest(NamedTuple):
     """The published map: the nearest point in projected coordinates, by a search of them all."""
 
-    projection: Float[Any, "centre species"]
+    projection: Float[Tensor, "centre species"]
     coordinates: Float[Array, "centre point"]
 
     def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
@@ -35,9 +35,9 @@ class Tree(NamedTuple):
         def descend(_: Array, node: Array) -> Array:
             return 2 * node + (rows(x, rows(self.axes, node)) > rows(self.cuts, node))
 
-        return jax.lax.fori_loop(
-            0, len(self.cuts).bit_length() - 1, descend, jnp.ones((), jnp.int32)
-        ) - len(self.cuts)
+        leaves = len(self.cuts)
+        root = jnp.ones((), jnp.int32)
+        return jax.lax.fori_loop(0, leaves.bit_length() - 1, descend, root) - leaves
 
 
 def grow_tree(
@@ -48,26 +48,26 @@ def grow_tree(
     Cells are measured in log(amount + floor), since rates and noise change in proportion. Cuts fall
     between a cell's mean and its middle, so rarely visited places get points too.
     """
-    nodes, logs = 2 ** (depth + 1), jnp.log(jnp.maximum(cloud, 0) + floor)
+    nodes = 2 ** (depth + 1)
+    logs = jnp.log(jnp.maximum(cloud, 0) + floor)
 
     def split(level: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         node, axes, cuts, centres = carry
         sizes = jax.ops.segment_sum(jnp.ones(len(cloud)), node, nodes)[:, None]
-        low, high = jax.ops.segment_min(logs, node, nodes), jax.ops.segment_max(logs, node, nodes)
+        low = jax.ops.segment_min(logs, node, nodes)
+        high = jax.ops.segment_max(logs, node, nodes)
         mean = jax.ops.segment_sum(cloud, node, nodes) / sizes
         index = jnp.arange(nodes)
         here = (index >> level) == 1
+        # An empty cell takes its parent's centre.
         centres = jnp.where(here[:, None], jnp.where(sizes > 0, mean, centres[index // 2]), centres)
         axis = jnp.argmax(high - low, axis=1).astype(jnp.int32)
         middle = (jax.ops.segment_sum(logs, node, nodes) / sizes + (low + high) / 2) / 2
         cut = jnp.where(sizes > 0, jnp.exp(middle) - floor, jnp.inf)[index, axis]
-        axes, cuts = jnp.where(here, axis, axes), jnp.where(here, cut, cuts)
-        return (
-            2 * node + (cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]),
-            axes,
-            cuts,
-            centres,
-        )
+        axes = jnp.where(here, axis, axes)
+        cuts = jnp.where(here, cut, cuts)
+        is_above = cloud[jnp.arange(len(cloud)), axes[node]] > cuts[node]
+        return 2 * node + is_above, axes, cuts, centres
 
     first = (
         jnp.ones(len(cloud), int),

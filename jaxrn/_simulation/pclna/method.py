@@ -1,8 +1,8 @@
 """`method="pclna"`: its settings, its set-up, and the scan that makes its paths."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._analysis.roots import require_autonomous
-from ..._arrays import as_float, concrete, is_traced, untraced
+from ..._arrays import Tensor, as_float, concrete, is_traced, untraced
 from ..._errors import JaxrnError, UnsupportedError, listing, require_positive, warn
 from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
@@ -26,6 +26,18 @@ from .step import State, advance
 from .tables import LEVELS, Tables, tabulate
 
 _MOST_STEPS = 1e8
+_ROUNDING = 1e-6  # of an eighth of a step
+_MOST_STRAINED_SHARE = 0.01  # of steps, past which a run is doubted
+
+_Start: TypeAlias = Sequence[float] | Float[Tensor, " species"] | Mapping[str, float]
+_FrozenStart: TypeAlias = tuple[float, ...] | frozenset[tuple[str, float]]
+
+
+def _frozen(start: _Start) -> _FrozenStart:
+    """Hashable, since a method's settings are a static argument."""
+    if isinstance(start, dict):
+        return frozenset(start.items())
+    return tuple(np.ravel(as_float(start, "A reference")))
 
 
 class Setup(NamedTuple):
@@ -57,7 +69,7 @@ class PCLNA(Kernel):
     """
 
     step: float | None
-    references: tuple[Any, ...] | None
+    references: tuple[_FrozenStart, ...] | None
     projection: tuple[tuple[float, ...], ...] | None
     parameter: str | None
     published: bool
@@ -68,8 +80,8 @@ class PCLNA(Kernel):
     def __init__(
         self,
         step: float | None = None,
-        references: Sequence[Any] | None = None,
-        projection: Any = None,
+        references: Sequence[_Start] | None = None,
+        projection: Sequence[float] | Sequence[Sequence[float]] | Tensor | None = None,
         parameter: str | None = None,
         published: bool = False,
     ) -> None:
@@ -79,21 +91,10 @@ class PCLNA(Kernel):
             raise JaxrnError("Give a projection or a parameter to find one from, not both.")
         if references is not None and not len(references):
             raise JaxrnError("references must hold at least one start.")
-        starts = (
-            None
-            if references is None
-            else tuple(
-                frozenset(r.items())
-                if isinstance(r, dict)
-                else tuple(np.ravel(as_float(r, "A reference")))
-                for r in references
-            )
-        )
-        rows = (
-            None
-            if projection is None
-            else tuple(map(tuple, np.atleast_2d(as_float(projection, "projection"))))
-        )
+        starts = None if references is None else tuple(map(_frozen, references))
+        rows = None
+        if projection is not None:
+            rows = tuple(map(tuple, np.atleast_2d(as_float(projection, "projection"))))
         self.__dict__.update(
             step=step,
             references=starts,
@@ -110,17 +111,19 @@ class PCLNA(Kernel):
 
     def setup(self, net: Network) -> Setup:
         """Compute and keep the tables for a network, and return what was chosen."""
-        self._prepare(net := checked(net), None)
+        net = checked(net)
+        self._prepare(net, np.array([net.t0]))
         kind, tables, _ = tables_for(self, net)
         return Setup(kind, float(tables.step), np.asarray(tables.points))
 
-    def _prepare(self, net: Network, ts: Any) -> Tables:
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> Tables:
         require_autonomous(net, "The phase-corrected LNA")
         require_noise(net._structure)
-        kinetics, known, swept = Kinetics.of(net), concrete(net), per_path_names(net)
+        kinetics = Kinetics.of(net)
+        known = concrete(net)
         in_totals = np.array(net.species)[reduction(net._structure).laws.any(axis=0)]
         shared = net._structure.with_sources({SIZE, START_TIME, *in_totals, *kinetics.constants})
-        if fixed := [name for name in swept if name in shared or is_traced(net)]:
+        if fixed := [name for name in per_path_names(net) if name in shared or is_traced(net)]:
             raise UnsupportedError(
                 f"The phase-corrected LNA has one set of tables, so {listing(fixed)} cannot "
                 f"differ by path. Loop over the values, or use method='cle'."
@@ -129,11 +132,7 @@ class PCLNA(Kernel):
             _, tables, caution = untraced(tables_for, self, known)
             if caution:
                 warn(caution)
-            if (
-                ts is not None
-                and not is_traced(ts)
-                and ts[-1] - known.t0 > _MOST_STEPS * float(tables.step)
-            ):
+            if not is_traced(ts) and ts[-1] - known.t0 > _MOST_STEPS * float(tables.step):
                 raise JaxrnError(
                     f"The run needs over the limit of {_MOST_STEPS:g} steps of "
                     f"{float(tables.step):.3g}. Shorten it."
@@ -148,29 +147,26 @@ class PCLNA(Kernel):
         return tables._replace(ends=None) if is_traced(net) else tables
 
     def _path(self, net: Network, ts: Array, tables: Tables, stream: Stream) -> tuple[Array, Array]:
-        kinetics, rank = Kinetics.of(net), len(reduction(net._structure).free)
+        kinetics = Kinetics.of(net)
+        rank = len(reduction(net._structure).free)
 
         def interval(carry: tuple[_Walk, Array], span: Array) -> tuple[tuple[_Walk, Array], Array]:
             """Whole steps, then whole eighths in one step, then a share of one eighth."""
-            (walk, taken), eighths = carry, span / tables.step * LEVELS
-            count = jnp.floor(jax.lax.stop_gradient(eighths) + 1e-6).astype(int)
-            whole, tabulated = count // LEVELS, (count + LEVELS - 1) // LEVELS
-            total = tabulated + (eighths - count > 1e-6)
+            walk, taken = carry
+            eighths = span / tables.step * LEVELS
+            count = jnp.floor(jax.lax.stop_gradient(eighths) + _ROUNDING).astype(int)
+            whole = count // LEVELS
+            tabulated = (count + LEVELS - 1) // LEVELS
+            total = tabulated + (eighths - count > _ROUNDING)
 
             def step(k: Array, walk: _Walk) -> _Walk:
                 level = jnp.where(
                     k < whole, LEVELS - 1, jnp.where(k < tabulated, count % LEVELS - 1, 0)
                 )
                 share = jnp.where(k < tabulated, 1.0, eighths - count)
+                normals = stream.normals(taken + k, rank)
                 x, far, clipped = advance(
-                    kinetics,
-                    tables,
-                    net.size,
-                    walk.x,
-                    stream.normals(taken + k, rank),
-                    level,
-                    share,
-                    not self.published,
+                    kinetics, tables, net.size, walk.x, normals, level, share, not self.published
                 )
                 return _Walk(x, walk.counts + jnp.stack([jnp.asarray(True), far, clipped]))
 
@@ -196,14 +192,10 @@ class PCLNA(Kernel):
         )
         valid = over_lanes(lambda net: Kinetics.of(net).is_valid(), job.net, len(job.ids))
         valid &= jnp.all(jnp.diff(job.ts, prepend=job.net.t0) >= 0)
-        reached = jnp.sum(
-            jnp.cumprod(valid[:, None] & jnp.isfinite(ys).all(axis=-1), axis=1), axis=1
-        )
-        status = jnp.where(
-            valid,
-            jnp.where(reached < len(job.ts), Status.LEFT_REFERENCES, Status.OK),
-            Status.INVALID_VALUE,
-        )
+        is_sound = valid[:, None] & jnp.isfinite(ys).all(axis=-1)
+        reached = jnp.sum(jnp.cumprod(is_sound, axis=1), axis=1)
+        status = jnp.where(reached < len(job.ts), Status.LEFT_REFERENCES, Status.OK)
+        status = jnp.where(valid, status, Status.INVALID_VALUE)
         return Paths(
             jnp.where(valid[:, None, None], ys, np.nan),
             status.astype(jnp.int32),
@@ -211,14 +203,14 @@ class PCLNA(Kernel):
             strain=counts,
         )
 
-    def _review(self, strain: Any) -> None:
+    def _review(self, strain: Float[np.ndarray, " 3"]) -> None:
         steps, far, clipped = strain
-        if far > 0.01 * steps:
+        if far > _MOST_STRAINED_SHARE * steps:
             warn(
                 f"Paths were far from every reference in {far / steps:.0%} of steps, so they may "
                 f"be wrong. Check with jaxrn.compare, or use method='ssa'."
             )
-        if clipped > 0.01 * steps:
+        if clipped > _MOST_STRAINED_SHARE * steps:
             warn(
                 f"Counts are too small for the phase-corrected LNA: {clipped / steps:.0%} of "
                 f"steps went below zero and were cut back. Use method='ssa'."

@@ -1,7 +1,7 @@
 """From a network and the user's settings to tables, which are kept for reuse."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ..._errors import JaxrnError, listing
 from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
 from ..._network.network import Network
+from ..._network.structure import Structure
 from ..._solve.settings import ODE
 from . import classification
 from .layout import automatic_step, covering_tables, far_scale
@@ -24,7 +25,11 @@ from .tables import Tables, tabulate
 if TYPE_CHECKING:
     from .method import PCLNA
 
-_SAMPLES, _SEARCHED_POINTS = 4096, 1024
+_SAMPLES = 4096  # along the reference paths
+_STEP_SAMPLES = slice(None, None, 16)  # those of them that choose the step
+_SEARCHED_POINTS = 1024
+_FEWEST_STEPS = 8  # along a reference path
+_MOST_STARTS = 16  # that get reference paths
 _FEWEST_INDIVIDUALS = 5
 _tabulate = jax.jit(tabulate)
 
@@ -34,21 +39,23 @@ def traced_tables(step: float | None, kinetics: Kinetics, size: Array, end: Arra
     """With no values to classify, the one reference path is that of the run itself."""
     kinetics, size, end = jax.lax.stop_gradient((kinetics, size, end))
     horizon = end - kinetics.t0
-    path, _ = solve_rate_equations(
-        ODE(rtol=1e-6), kinetics, kinetics.t0 + horizon * np.linspace(0, 1, _SAMPLES) ** 1.5
-    )
-    chosen = (
-        jnp.minimum(automatic_step(kinetics, path[::16]), jnp.where(horizon > 0, horizon / 8, 1.0))
-        if step is None
-        else step
-    )
+    times = kinetics.t0 + horizon * np.linspace(0, 1, _SAMPLES) ** 1.5  # denser in the transient
+    path, _ = solve_rate_equations(ODE(rtol=1e-6), kinetics, times)
+    chosen: float | Array
+    if step is None:
+        longest = jnp.where(horizon > 0, horizon / _FEWEST_STEPS, 1.0)
+        chosen = jnp.minimum(automatic_step(kinetics, path[_STEP_SAMPLES]), longest)
+    else:
+        chosen = step
     return covering_tables(kinetics, size, path, jnp.asarray(chosen, float), horizon)
 
 
 def _searched_tables(
     method: "PCLNA", net: Network, dynamics: classification.Dynamics, step: float
 ) -> Tables:
-    kinetics, (free, _, laws), starts = Kinetics.of(net), reduction(net._structure), dynamics.starts
+    kinetics = Kinetics.of(net)
+    free, _, laws = reduction(net._structure)
+    starts = dynamics.starts
     if method.references is not None:
         starts = [
             as_state(net, dict(r) if isinstance(r, frozenset) else r, "A reference")
@@ -95,14 +102,18 @@ def tables_for(method: "PCLNA", net: Network) -> tuple[str, Tables, str | None]:
     starts = np.atleast_2d(stack(list(net.initial.values()), axis=-1))
     # Where starts differ by path, the extremes and a spread of the rest get reference paths too.
     spread = np.linspace(0, len(starts) - 1, 8).astype(int)
-    chosen = list(dict.fromkeys([0, *starts.argmin(axis=0), *starts.argmax(axis=0), *spread]))[1:16]
+    distinct = dict.fromkeys([0, *starts.argmin(axis=0), *starts.argmax(axis=0), *spread])
+    chosen = list(distinct)[1:_MOST_STARTS]
     first = tuple(float(np.ravel(value)[0]) for value in net._numbers.values())
     return _kept(method, net._structure, first, tuple(map(tuple, starts[chosen])))
 
 
 @functools.lru_cache(maxsize=8)
 def _kept(
-    method: "PCLNA", structure: Any, numbers: tuple[float, ...], more_starts: tuple[Any, ...]
+    method: "PCLNA",
+    structure: Structure,
+    numbers: tuple[float, ...],
+    more_starts: tuple[tuple[float, ...], ...],
 ) -> tuple[str, Tables, str | None]:
     net = Network.tree_unflatten(structure, map(np.asarray, numbers))
     kinetics = Kinetics.of(net)
@@ -111,9 +122,11 @@ def _kept(
     references = classification.reference_paths(
         kinetics, dynamics.starts, dynamics.duration, _SAMPLES
     )
-    step = float(
-        method.step or min(float(automatic_step(kinetics, references[::16])), dynamics.duration / 8)
-    )
+    step = method.step
+    if step is None:
+        automatic = float(automatic_step(kinetics, references[_STEP_SAMPLES]))
+        step = min(automatic, dynamics.duration / _FEWEST_STEPS)
+    step = float(step)
     if method._searches:
         tables = _searched_tables(method, net, dynamics, step)
     else:
@@ -124,7 +137,8 @@ def _kept(
             np.asarray(step),
             np.asarray(dynamics.duration),
         )
-    fewest, caution = dynamics.attractors.min(axis=0) * net.size, None
+    fewest = dynamics.attractors.min(axis=0) * net.size
+    caution = None
     if fewest.min() < _FEWEST_INDIVIDUALS:
         name = net.species[np.argmin(fewest)]
         caution = (

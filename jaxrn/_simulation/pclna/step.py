@@ -7,7 +7,7 @@ the sparse kinetics run on whole vectors, and only the dense transitions go path
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
 from .tables import LEVELS, Tables
 
-_FEW_SPECIES = 4
+_FEW_SPECIES = 4  # up to which a product is faster written out
 State = list[Float[Array, ""]]
 
 
@@ -38,7 +38,7 @@ def _any(conditions: Iterable[Array]) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, conditions)
 
 
-def _times(matrix: Float[Array, "free free"], vector: Any) -> State:
+def _times(matrix: Float[Array, "free free"], vector: State | Array) -> State:
     if len(matrix) > _FEW_SPECIES:
         return list(matrix @ jnp.asarray(vector))
     return [functools.reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
@@ -46,7 +46,8 @@ def _times(matrix: Float[Array, "free free"], vector: Any) -> State:
 
 def _non_negative(laws: np.ndarray, x: State, anchor: State) -> State:
     """Species in a conserved total are drawn back together towards `anchor`, so that it holds."""
-    bound, share = np.flatnonzero(np.any(laws, axis=0)), jnp.ones(())
+    bound = np.flatnonzero(np.any(laws, axis=0))
+    share = jnp.ones(())
     for i in bound:
         room = feasible(anchor[i])
         share = jnp.minimum(
@@ -61,11 +62,11 @@ def _non_negative(laws: np.ndarray, x: State, anchor: State) -> State:
 def advance(
     kinetics: Kinetics,
     tables: Tables,
-    size: Any,
+    size: Float[Array, ""],
     x: State,
     normals: Float[Array, " free"],
-    level: Int[Any, ""],
-    share: Any,
+    level: int | Int[Array, ""],
+    share: float | Float[Array, ""],
     corrected: bool,
 ) -> Moved:
     """A whole step; or `share` of one, for what is left of an interval.
@@ -73,8 +74,10 @@ def advance(
     The published step drops the residual r = F(X) − F(x) − J(x)(X − x). If `corrected`, half a
     step of it is added before the transition, and the response to it after.
     """
-    (free, link, laws), point = reduction(kinetics.written), tables.locator.locate(jnp.stack(x))
-    start, end = list(rows(tables.points, point)), list(rows(tables.ends, level, point))
+    free, link, laws = reduction(kinetics.written)
+    point = tables.locator.locate(jnp.stack(x))
+    start = list(rows(tables.points, point))
+    end = list(rows(tables.ends, level, point))
 
     def in_full(reduced: Sequence[Array]) -> State:
         terms = ([c * value for c, value in zip(row, reduced, strict=True) if c] for row in link)
@@ -97,11 +100,14 @@ def advance(
     if corrected:
         force = residual(end, _plus(deviation, noise))
         deviation = _plus(deviation, _times(rows(tables.responses, level, point), force))
+
+    # Over a share s of the step, the drift scales as s, the noise as √s, and the path's bulge
+    # from its chord as 4 s (1 − s).
     spread = in_full(_plus((share * value for value in deviation), noise, jnp.sqrt(share)))
     after = _plus(_plus(x, _plus(end, x, -1), share), spread)
     after = _plus(after, rows(tables.bulges, point), 4 * share * (1 - share))
     return Moved(
-        _non_negative(laws, after, end),
-        _any(abs(gap) > limit for gap, limit in zip(offset, tables.scale, strict=True)),
-        _any(value * size < -0.5 for value in after),
+        x=_non_negative(laws, after, end),
+        far=_any(abs(gap) > limit for gap, limit in zip(offset, tables.scale, strict=True)),
+        clipped=_any(value * size < -0.5 for value in after),  # would round to a negative count
     )

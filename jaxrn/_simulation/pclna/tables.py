@@ -1,6 +1,6 @@
 """The LNA transition from every reference point, solved once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._analysis.cycles import from_state
-from ..._arrays import map_batch, matmul
+from ..._arrays import Numeric, Tensor, map_batch, matmul
 from ..._equations.lna import carried, feasible
 from ..._equations.rate_equations import solve_rate_equations
 from ..._equations.transitions import square_root
@@ -29,10 +29,10 @@ class Tables(NamedTuple):
     """
 
     locator: Nearest | Tree
-    step: Float[Any, ""]
-    scale: Float[Any, " species"]  # a deviation this large is far from the references
-    points: Float[Any, "point species"]
-    ends: Float[Any, "level point species"]
+    step: Float[Tensor, ""]
+    scale: Float[Tensor, " species"]  # a deviation this large is far from the references
+    points: Float[Tensor, "point species"]
+    ends: Float[Numeric, "level point species"]  # None until solved inside the kernel
     bulges: Float[Array, "point species"]  # of the path from its chord, midway through an eighth
     propagators: Float[Array, "level point free free"]
     factors: Float[Array, "level point free free"]  # of the noise's covariance times size
@@ -42,11 +42,11 @@ class Tables(NamedTuple):
 class _Span(NamedTuple):
     """What a stretch of time does to a deviation."""
 
-    propagator: Float[Any, "free free"]
+    propagator: Float[Array, "free free"]
     noise: Float[Array, "free free"]
     response: Float[Array, "free free"]
 
-    def then(self, later: "_Span", weight: Any = 1.0) -> "_Span":
+    def then(self, later: "_Span", weight: float | Float[Tensor, ""] = 1.0) -> "_Span":
         move = later.propagator
         return _Span(
             matmul(move, self.propagator),
@@ -56,37 +56,45 @@ class _Span(NamedTuple):
 
 
 def _held(
-    jacobian: Float[Array, "free free"], diffusion: Float[Array, "free free"], time: Array
+    jacobian: Float[Array, "free free"],
+    diffusion: Float[Array, "free free"],
+    time: Float[Array, ""],
 ) -> _Span:
     """The exact span for constant coefficients, by doubling a tiny one, which suits stiffness."""
     fastest = jnp.nan_to_num(jax.lax.stop_gradient(jnp.max(jnp.abs(jnp.diag(jacobian))) * time))
+    # The tiny span is at most 2⁻⁶ of the fastest time scale, where a second-order series will do.
     doublings = jnp.clip(jnp.ceil(jnp.log2(fastest)), -2, 40).astype(int) + 6
-    h, identity = time / 2.0**doublings, np.eye(len(jacobian))
+    h = time / 2.0**doublings
+    identity = jnp.asarray(np.eye(len(jacobian)))
     z = jacobian * h
     spread = matmul(z, diffusion) / 2
     tiny = _Span(
-        identity + z + matmul(z, z) / 2, h * (diffusion + spread + spread.T), h * (identity + z / 2)
+        propagator=identity + z + matmul(z, z) / 2,
+        noise=h * (diffusion + spread + spread.T),
+        response=h * (identity + z / 2),
     )
     return jax.lax.fori_loop(0, doublings, lambda _, span: span.then(span), tiny)
 
 
 def tabulate(
-    kinetics: Kinetics, points: Float[Any, "point species"], step: Float[Any, ""]
+    kinetics: Kinetics, points: Float[Tensor, "point species"], step: Float[Tensor, ""]
 ) -> tuple[Array, ...]:
     """The fields of `Tables` from `ends` on; NaN where a solve fails.
 
     The Jacobian and the noise are held at their midpoint values over each eighth of a step.
     """
-    (free, link, _), eighths = reduction(kinetics.written), np.arange(1.0, LEVELS + 1)
-    changes, identity = kinetics.stoichiometry()[free], np.eye(len(free))
+    free, link, _ = reduction(kinetics.written)
+    eighths = np.arange(1.0, LEVELS + 1)
+    changes = kinetics.stoichiometry()[free]
+    identity = np.eye(len(free))
 
-    def extend(so_far: _Span, piece: Any) -> tuple[_Span, _Span]:
+    def extend(so_far: _Span, piece: tuple[Array, Tensor]) -> tuple[_Span, _Span]:
         middle, count = piece
         rates, slopes = push(lambda x: kinetics.rates(0.0, x), (feasible(middle),), (link,))
-        span = so_far.then(
-            _held(matmul(changes, slopes), matmul(changes * rates, changes.T), step / LEVELS),
-            count - 0.5,
-        )
+        jacobian = matmul(changes, slopes)
+        diffusion = matmul(changes * rates, changes.T)
+        # The force grows in proportion to time, so it is count − ½ midway through this eighth.
+        span = so_far.then(_held(jacobian, diffusion, jnp.asarray(step / LEVELS)), count - 0.5)
         return span, _Span(span.propagator, square_root(span.noise), span.response / count)
 
     def one(point: Array) -> tuple[Array, ...]:
