@@ -42,9 +42,9 @@ def test_a_stiff_step_carries_sensitivities_as_its_own_derivative():
 
 
 def test_a_step_whose_error_is_too_large_is_taken_again():
-    # The first step is a tenth of the interval, and its error is some hundred times too large.
-    run = jaxrn.simulate(jaxrn.parse("X -> 0 @ 1; X = 1"), [5.0], EXPLICIT)
-    assert run.ys[0, 0] == pytest.approx(np.exp(-5), rel=3e-8)
+    # A smooth solve seldom rejects a step. Here each stair is met without warning.
+    run = jaxrn.simulate(jaxrn.parse("0 -> C @ 1; 0 -> X @ floor(C); X = 1"), [10.5], EXPLICIT)
+    assert run["X"][0] == pytest.approx(1 + sum(range(10)) + 10 / 2, rel=2e-5)
 
 
 def test_moments_and_propagator_of_a_chain_too_long_to_unroll():
