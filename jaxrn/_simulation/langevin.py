@@ -208,7 +208,8 @@ class CLE(Kernel):
         status = jnp.where(is_valid, plan.status, jnp.int32(Status.INVALID_VALUE))
         first = _Walk(feasible(kinetics.start), jnp.zeros((), int), jnp.zeros(()), status)
         spans = (jnp.arange(len(ends)), jnp.asarray(starts), jnp.asarray(ends))
-        last, (xs, fine) = jax.lax.scan(interval, first, spans)
+        last, records = jax.lax.scan(interval, first, spans)
+        xs, fine = records
         ys = jnp.where(fine[:, None], xs, np.nan)[places]
         return ys, (last.status, jnp.sum(fine[places]))
 
