@@ -3,15 +3,17 @@
 import datetime
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dateutil.parser
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .._errors import JaxrnError, listing, warn
+from .._errors import listing
 from .cells import Cells
+from .data import SIGNS
+from .notes import note
 
 _MISSING = frozenset(
     [
@@ -52,10 +54,47 @@ _BEYOND_LIMIT = re.compile(
     rf"n/?[dq]|b(?:lq|ql|dl|ld|l?lo[dq])|a(?:lq|ql|loq)|[lu]?lo[dq]|(?:[<>≤≥]=?|below|above){_LIMIT}"
     r"|(?:not|non|un)(?:detect(?:ed|able)?|determined|quantifi(?:ed|able))|tntc"
 )
-_LABEL_NAMES = re.compile(
-    r"(?:subject|patient|animal|mouse|individual|sample|well|plate|dish|rep(?:licate)?|run|group|id)"
-    r"[ _]?(?:id|no\.?|number)?"
+_CENSORED = re.compile(r"'?([<>]=?) ?(.+)")
+_SIGN_SPELLINGS = str.maketrans(
+    {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "＜": "<", "＞": ">"}
 )
+_NUMBERED = r"(?:[ _.-]?(?:id|no\.?|nr|num|number|name|#))?"
+_SERIES_NAMES = re.compile(
+    r"(?:u?subj(?:ect)?|patient|participant|volunteer|individual|animal|mouse|rat|id|cell|well"
+    r"|dish|flask|rep(?:licate)?|sample|run|trial|series)" + _NUMBERED
+)
+_GROUP_NAMES = re.compile(r"(?:group|batch|plate|site|condition)" + _NUMBERED)
+# Text under these is a label even if it begins with an amount, as "10 mg" does.
+_TREATMENT_NAMES = re.compile(r"(?:arm|cohort|treatment|trt|strain|cent(?:re|er))" + _NUMBERED)
+
+
+def names_a_series(heading: str) -> bool:
+    return _SERIES_NAMES.fullmatch(heading.casefold()) is not None
+
+
+def names_a_group(heading: str) -> bool:
+    """Whether this names labels that several series may share."""
+    return _GROUP_NAMES.fullmatch(heading.casefold()) is not None
+
+
+def is_endless(cell: object) -> bool:
+    """Whether this is a time of infinity."""
+    if isinstance(cell, str):
+        return re.fullmatch(r"'?\+?(?:inf(?:inity)?|∞)", cell.casefold()) is not None
+    return isinstance(cell, (float, np.floating)) and bool(cell == np.inf)
+
+
+def _without_sign(cell: object) -> tuple[object, int]:
+    """The limit of a cell such as <0.5, and the code of its sign. Any other cell's code is 0."""
+    if not isinstance(cell, str) or cell[:1].isdigit():
+        return cell, 0
+    match = _CENSORED.fullmatch(cell.translate(_SIGN_SPELLINGS))
+    return (match[2], SIGNS[match[1]]) if match else (cell, 0)
+
+
+def is_censored(cell: object) -> bool:
+    limit, side = _without_sign(cell)
+    return side != 0 and is_number(limit)
 
 
 def is_beyond_limit(cell: object) -> bool:
@@ -103,7 +142,8 @@ def decimal_mark(cells: Cells, columns: Iterable[int]) -> str:
     unsure = None
     for column in columns:
         for row, line in enumerate(cells.rows):
-            if isinstance(cell := line[column], str) and ("," in cell or "." in cell):
+            cell, _ = _without_sign(line[column])
+            if isinstance(cell, str) and ("," in cell or "." in cell):
                 readings = [mark for mark in ".," if _number(cell, mark) is not None]
                 if len(readings) == 1:
                     evidence.setdefault(readings[0], (row, column))
@@ -120,59 +160,67 @@ def decimal_mark(cells: Cells, columns: Iterable[int]) -> str:
     return next(iter(evidence), ".")
 
 
-def numbers(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
+class Measurements(NamedTuple):
+    values: Float[np.ndarray, " row"]
+    sides: Int[np.ndarray, " row"]  # as in `Data.censoring`
+
+
+def _read(cells: Cells, column: int, decimal: str, fix: str) -> Measurements:
     values = np.full(len(cells.rows), np.nan)
+    sides = np.zeros(len(cells.rows), int)
     for row, line in enumerate(cells.rows):
         if is_missing(cell := line[column]):
             continue
-        value = _value(cell, decimal)
+        number, sides[row] = _without_sign(cell)
+        value = _value(number, decimal)
         if value is None or not np.isfinite(value):
-            fix = "Correct it, leave it empty if it is missing, or remove the column."
-            raise cells.error(
-                row, cells.header[column], f"{cell!r:.40} is not a finite number. {fix}"
-            )
+            fault = f"{cell!r:.40} is not a finite number. {fix}"
+            raise cells.error(row, cells.header[column], fault)
         values[row] = value
-    return values
+    return Measurements(values, sides)
 
 
-def _as_labels(cells: Cells, column: int) -> JaxrnError | None:
-    """The error for a column that holds labels, rather than numbers with a mistake among them."""
+def numeric_times(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
+    times, sides = _read(cells, column, decimal, "Correct it. For the long run, write inf.")
+    if sides.any():
+        fault = "only a measurement can be censored. Write a plain number."
+        raise cells.error(int(np.flatnonzero(sides)[0]), cells.header[column], fault)
+    return times
+
+
+def holds_text(cells: Cells, column: int) -> bool:
+    """Whether a column holds labels, rather than numbers with a mistake among them."""
+    texts = (line[column] for line in cells.rows if isinstance(line[column], str))
+    if all(is_number(cell) or is_missing(cell) or is_censored(cell) for cell in texts):
+        return False
     name = cells.header[column]
-    filled = {row: line[column] for row, line in enumerate(cells.rows)}
-    filled = {row: cell for row, cell in filled.items() if not is_missing(cell)}
-    words = (row for row, cell in filled.items() if isinstance(cell, str) and not is_number(cell))
-    row = next(words, None)
-    if row is None:
-        return None
-    like_amounts = any(
-        is_number(cell) or re.match(r"[<>≤≥]|[-+.,\d]+(?: |%)", str(cell))
-        for cell in filled.values()
+    if names_a_series(name) or names_a_group(name) or _TREATMENT_NAMES.fullmatch(name.casefold()):
+        return True
+    filled = (line[column] for line in cells.rows if not is_missing(line[column]))
+    return not any(
+        is_number(cell) or re.match(r"[<>≤≥]|[-+.,\d]+(?: |%)", str(cell)) for cell in filled
     )
-    if like_amounts and not _LABEL_NAMES.fullmatch(name.casefold()):
-        return None
-    fix = "If it tells series apart, rename it 'experiment'. If not, remove it."
-    if "experiment" in map(str.casefold, cells.header):
-        fix = "If it tells series apart, join its labels to those in 'experiment'. Then remove it."
-    return cells.error(row, name, f"{filled[row]!r:.40} is text, not a finite number. {fix}")
 
 
-def measurements(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, " row"]:
+def measurements(cells: Cells, column: int, decimal: str) -> Measurements:
     """A column's numbers, with a warning where a missing one may stand for a small one."""
-    try:
-        values = numbers(cells, column, decimal)
-    except JaxrnError as fault:
-        raise (_as_labels(cells, column) or fault) from None
-    marked = [r for r in np.flatnonzero(np.isnan(values)) if is_beyond_limit(cells.rows[r][column])]
-    if marked:
+    name = cells.header[column]
+    fix = (
+        f"Correct it, or leave it empty if it is missing. To pass over the column, give "
+        f"ignore=['{name}'] (--ignore), and if it labels the series, experiment= (--experiment)."
+    )
+    read = _read(cells, column, decimal, fix)
+    empty = np.flatnonzero(np.isnan(read.values))
+    if marked := [row for row in empty if is_beyond_limit(cells.rows[row][column])]:
         marks = listing(dict.fromkeys(repr(cells.rows[row][column]) for row in marked))
         rows = listing(cells.row_numbers[row] for row in marked)
-        warn(
-            f"{cells.source}, column '{cells.header[column]}': {marks} is read as missing (row "
-            f"{rows}). It often means below the detection limit, or above the assay's range, and "
-            f"leaving out only such values biases a fit. Put a number there, or empty the cell if "
-            f"nothing was measured."
+        note(
+            f"{cells.source}, column '{name}': {marks} is read as missing (row {rows}). It often "
+            f"means below the detection limit, or above the assay's range, and leaving out only "
+            f"such values biases a fit. Write the limit there, as in <0.5 or >100, or empty the "
+            f"cell if nothing was measured."
         )
-    return values
+    return read
 
 
 def is_date(cell: object) -> bool:

@@ -2,11 +2,14 @@
 
 import csv
 import io
+import itertools
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from .._errors import JaxrnError, UnsupportedError, listing, suggestion
 from .durations import unit_named, unit_of_heading
@@ -15,6 +18,7 @@ from .files import MAX_FILE_BYTES, PathLike, decode, read_bytes
 _TIME_NAMES = ("time", "t", "date", "day", "year", "week", "month", "hour", "minute", "second")
 _DELIMITERS = "\t;,| "
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060]|\x1b\[[\d;]*m")  # and terminal colours
+_NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|rownames")  # as pandas and R fill one in
 _HEADER_SEARCH = 100
 MAX_CELLS = 20_000_000
 
@@ -58,7 +62,7 @@ def time_rank(name: object) -> int | None:
 
 
 def _is_numeric(cell: object) -> bool:
-    return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?[.,]?\d", cell))
+    return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?([.,]?\d|[Ii]nf$|∞)", cell))
 
 
 def _gives_units(header: list[object], row: list[object], time: int) -> bool:
@@ -86,6 +90,16 @@ def _header_position(rows: list[list[Any]], time: str | None) -> int | None:
     return found
 
 
+def _lacks_corner(text: str, rows: list[list[str]]) -> bool:
+    """Whether R's write.table wrote this: it quotes row names, and gives them no header cell."""
+    body = [row for row in rows[1:] if row]
+    if not body or any(len(row) != len(rows[0]) + 1 for row in body):
+        return False
+    lines = [line for line in text.splitlines()[1:] if line]
+    quotes_only_some = all(line[0] == '"' and line.count('"') < 2 * len(body[0]) for line in lines)
+    return quotes_only_some and any(row[-1] for row in body) and _is_index([row[0] for row in body])
+
+
 def _split(text: str, delimiter: str, source: str) -> tuple[list[list[Any]], list[int]]:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").splitlines())
@@ -101,6 +115,8 @@ def _split(text: str, delimiter: str, source: str) -> tuple[list[list[Any]], lis
         ) from None
     if rows and rows[0] and rows[0][0].startswith("#"):  # as numpy.savetxt writes a header
         rows[0] = rows[0][1:] if rows[0][0] == "#" else [rows[0][0][1:].strip(), *rows[0][1:]]
+    if _lacks_corner(text, rows):
+        rows[0].insert(0, "")
     return rows, numbers
 
 
@@ -221,8 +237,33 @@ def _is_data(row: list[object], header: list[str]) -> bool:
     return bool(filled) and not is_comment and not is_code_fence and row != header
 
 
+def without_columns(cells: Cells, names: Collection[str]) -> Cells:
+    kept = [position for position, name in enumerate(cells.header) if name not in names]
+    if len(kept) == len(cells.header):
+        return cells
+    return cells._replace(
+        header=[cells.header[position] for position in kept],
+        rows=[[row[position] for position in kept] for row in cells.rows],
+    )
+
+
+def _is_index(column: Sequence[object]) -> bool:
+    """Whether these name the rows, and are neither measurements nor the labels of series."""
+    names = list(map(str, column))
+    if all(name.isdigit() for name in names):  # pandas counts afresh in each table that it joins
+        return all(one != other for one, other in itertools.pairwise(names))
+    distinct = set(names)
+    # R names the copy of row 3 "3.1".
+    are_names = all(
+        not re.fullmatch(r"[-+.,\deE]*", name) or name.partition(".")[0] in distinct
+        for name in names
+    )
+    return are_names and "" not in distinct and len(distinct) == len(names)
+
+
 def without_unnamed(cells: Cells) -> Cells:
-    """Drop empty columns and a leading row counter. Any other value with no header is an error."""
+    """Drop empty columns and a leading index. Any other value with no header is an error."""
+    cells = cells._replace(header=["" if _NO_NAME.fullmatch(n) else n for n in cells.header])
     for name, count in Counter(cells.header).items():
         if name and count > 1:
             raise JaxrnError(
@@ -231,19 +272,13 @@ def without_unnamed(cells: Cells) -> Cells:
             )
     for position in (i for i, name in enumerate(cells.header) if not name):
         column = [row[position] for row in cells.rows]
-        is_counter = (
-            position == 0
-            and len(set(column)) == len(column)
-            and all(str(c).isdigit() for c in column)
-        )
-        for row in [] if is_counter else (i for i, cell in enumerate(column) if cell != ""):
-            fix = (
-                "Name the column. If commas are decimal marks here, separate the cells with "
-                "semicolons."
-            )
-            raise cells.error(row, str(position + 1), f"{column[row]!r:.40} has no header. {fix}")
-    named = [i for i, name in enumerate(cells.header) if name]
-    return cells._replace(
-        header=[cells.header[i] for i in named],
-        rows=[[row[i] for i in named] for row in cells.rows],
-    )
+        if not any(cells.header[:position]) and _is_index(column):
+            continue
+        for row, cell in enumerate(column):
+            if cell != "" and not pd.isna(cell):
+                fix = (
+                    "Name the column. If commas are decimal marks here, separate the cells with "
+                    "semicolons."
+                )
+                raise cells.error(row, str(position + 1), f"{cell!r:.40} has no header. {fix}")
+    return without_columns(cells, [""])

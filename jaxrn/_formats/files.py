@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
-from .._errors import JaxrnError, closest, warn
+from .._errors import JaxrnError, closest
+from .notes import note
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_FILE_BYTES = 200_000_000
@@ -76,7 +77,7 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
             for line in uncommented
             for character in line
         ):
-            warn(
+            note(
                 f"{source} is not UTF-8, and was read as Windows-1252. If names look wrong, give "
                 f"encoding=."
             )

@@ -10,7 +10,8 @@ from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, suggestion
 from .._network.structure import Structure
 from .._network.tables import Course, Doses, Signal, Tables
-from .tables import Data, matching_name
+from .data import EXPERIMENT, Data, headings, matching_name, require_uncensored
+from .labels import grouped, settled
 
 
 class Source(NamedTuple):
@@ -32,9 +33,8 @@ class Source(NamedTuple):
                 f"in. Give them apart from the traced data, as inputs=, or scale the column by a "
                 f"parameter."
             )
+        require_uncensored(self.data, heading)
         for row in np.flatnonzero(~np.isnan(values)):
-            if self.data.censoring.get(heading, np.zeros(len(values)))[row]:
-                raise self.data.error(row, heading, "only a measurement can be censored.")
             if self.data.times[row] == np.inf:
                 fault = "a dose or an input needs a finite time. Leave this cell empty."
                 raise self.data.error(row, heading, fault)
@@ -83,8 +83,8 @@ def _found(name: str, sources: Sequence[Source]) -> tuple[Source, str] | None:
 
 
 def _missing(statement: str, name: str, sources: Sequence[Source]) -> JaxrnError:
-    headings = [heading for source in sources for heading in source.data.columns]
-    hint = f" {suggestion(name, headings)}" if headings else ""
+    known = [heading for source in sources for heading in source.data.columns]
+    hint = f" {suggestion(name, known)}" if known else ""
     return JaxrnError(
         f"'{statement}' reads the column '{name}', which no table has.{hint} Add it to the data, "
         f"or give a table with times and that column as inputs=."
@@ -109,11 +109,41 @@ def tables_for(structure: Structure, sources: Sequence[Source], starts: Numeric)
     return Tables(tuple(signals), tuple(doses))
 
 
-def matched_source(structure: Structure, inputs: Data, labels: Sequence[str]) -> Source:
-    """A table of inputs for these experiments. One with no labels of its own serves them all."""
+def numeric_names(structure: Structure) -> list[str]:
+    """Every name that a column of numbers could have. No such column is a label by default."""
+    named = (*structure.observations, *structure.lets, *structure.table_inputs)
+    return [
+        *structure.species,
+        *structure.parameters,
+        *(statement.name for statement in named),
+        *structure.dose_columns,
+    ]
+
+
+def label_names(structure: Structure) -> list[str]:
+    """The columns that `each ... by` names."""
+    columns = (prior.by for prior in structure.priors)
+    return list(dict.fromkeys(by for by in columns if by is not None and by != EXPERIMENT))
+
+
+def _labelled(structure: Structure, inputs: Data, labelled_by: Sequence[str]) -> Data:
+    shared = [found for name in labelled_by if (found := matching_name(name, headings(inputs)))]
+    if shared and not inputs.experiments:
+        inputs = grouped(inputs, shared)
+    return settled(inputs, set(numeric_names(structure)), label_names(structure))
+
+
+def matched_source(
+    structure: Structure, inputs: Data, labels: Sequence[str], labelled_by: Sequence[str] = ()
+) -> Source:
+    """A table of inputs for these experiments. One with no labels of its own serves them all.
+
+    `labelled_by` are the columns that the labels came from, which this table may have too.
+    """
     names = [*(each.name for each in structure.table_inputs), *structure.dose_columns]
     if not names:
         raise JaxrnError("inputs= was given, but the model has no 'input' or 'when given' line.")
+    inputs = _labelled(structure, inputs, labelled_by)
     if all(matching_name(name, inputs.columns) is None for name in names):
         raise JaxrnError(
             f"The table of inputs has no column '{names[0]}'. "
@@ -130,7 +160,7 @@ def matched_source(structure: Structure, inputs: Data, labels: Sequence[str]) ->
     for label, own in rows.items():
         if label not in labels:
             fault = f"the data have no experiment '{label}'. {suggestion(label, labels)}"
-            raise inputs.error(own[0], "experiment", fault)
+            raise inputs.error(own[0], (*inputs.labelled_by, EXPERIMENT)[0], fault)
     for label in labels:
         if label not in rows:
             raise JaxrnError(

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection
 
-from .._errors import listing, warn
-from .cell_values import is_beyond_limit, is_date, is_missing, is_number
+from .._errors import listing
+from .cell_values import is_beyond_limit, is_censored, is_date, is_endless, is_missing, is_number
 from .cells import Cells
 from .durations import seconds_in, unit_named
+from .notes import note
 
 _TOTALS = r"(grand |sub-?)?totals?|sum|mean|average|avg"
 _STATISTICS = r"median|s\.?d|std|st\.? ?dev|s\.?e\.?m?|cv|min(imum)?|max(imum)?|n|count"
@@ -23,7 +24,8 @@ def _is_summary(cell: object) -> bool:
 
 
 def _is_value(cell: object) -> bool:
-    return is_number(cell) or is_date(cell) or is_beyond_limit(cell) or seconds_in(cell) is not None
+    kinds = (is_number, is_date, is_beyond_limit, is_censored, is_endless)
+    return any(is_kind(cell) for is_kind in kinds) or seconds_in(cell) is not None
 
 
 def _holds_units(cells: Cells, time: int) -> bool:
@@ -58,7 +60,7 @@ def without_rows(cells: Cells, rows: Collection[int], what: str) -> Cells:
     if not rows:
         return cells
     numbers = listing(cells.row_numbers[row] for row in rows)
-    warn(f"{cells.source}, row{'s' if len(rows) > 1 else ''} {numbers}: passed over as {what}.")
+    note(f"{cells.source}, row{'s' if len(rows) > 1 else ''} {numbers}: passed over as {what}.")
     return cells.only([row for row in range(len(cells.rows)) if row not in rows])
 
 

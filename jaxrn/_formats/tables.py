@@ -1,88 +1,56 @@
 """`read_data`: measurements as one tidy table, from a file, a DataFrame or a dict of columns."""
 
-import functools
-import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from .._arrays import Numeric, as_float, is_traced
-from .._errors import JaxrnError, listing, require_choice, suggestion, warn
-from .cell_values import decimal_mark, is_missing, measurements
-from .cells import Cells, read_cells, tidy, time_rank, without_unnamed
+from .._errors import JaxrnError, listing, require_choice, suggestion
+from .cell_values import (
+    decimal_mark,
+    holds_text,
+    is_missing,
+    measurements,
+    names_a_group,
+    names_a_series,
+)
+from .cells import Cells, read_cells, tidy, time_rank, without_columns, without_unnamed
+from .data import EXPERIMENT as EXPERIMENT
+from .data import TIME as TIME
+from .data import Data as Data
+from .data import headings, sorted_rows, without
+from .data import matching_name as matching_name
 from .durations import SECONDS, unit_named
 from .files import PathLike
+from .labels import grouped, grouped_by_default, spelt
+from .long_tables import long_columns, widened
 from .margins import is_total, without_margins, without_rows
+from .notes import taking_notes
 from .times import ORIGINS, TimeColumn, counted_from, read_times
 
-TIME, EXPERIMENT = "time", "experiment"
-_LONG_NAMES = ("variable", "species", "observable", "name", "column", "series", "key")
-_LONG_VALUES = ("value", "measurement", "count", "amount", "concentration", "abundance")
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Measurements, sorted by experiment and then by time. A missing cell is NaN."""
-
-    times: Float[Any, " row"]
-    columns: dict[str, Float[Any, " row"]]
-    groups: Int[np.ndarray, " row"]  # each row's place in `experiments`
-    experiments: tuple[str, ...] = ()
-    # For a column with censored cells: -1 where the value is below the number, and 1 where above.
-    censoring: dict[str, Int[np.ndarray, " row"]] = field(default_factory=dict)
-    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # other columns of text
-    source: str = "The table"
-    source_rows: Int[np.ndarray, " row"] | None = None
-
-    @property
-    def row_numbers(self) -> Int[np.ndarray, " row"]:
-        """Where each row stood in the source."""
-        return np.arange(len(self.groups)) + 1 if self.source_rows is None else self.source_rows
-
-    def error(self, row: int, column: str, fault: str) -> JaxrnError:
-        return JaxrnError(f"{self.source}, row {self.row_numbers[row]}, column '{column}': {fault}")
-
-    def to_pandas(self) -> pd.DataFrame:
-        """One row for each row of data: `experiment` if there is one, `time`, then the rest."""
-        labels = {EXPERIMENT: np.array(self.experiments)[self.groups]} if self.experiments else {}
-        return pd.DataFrame(labels | {TIME: self.times} | self.columns)
-
-    @functools.cached_property
-    def _content(self) -> tuple[Any, ...]:
-        arrays = (self.times, self.groups, *self.columns.values())
-        return (self.experiments, tuple(self.columns), *(array.tobytes() for array in arrays))
-
-    def __hash__(self) -> int:
-        return hash(self._content)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Data) and self._content == other._content
-
-    def __repr__(self) -> str:
-        return repr(self.to_pandas())
-
-
-def matching_name(name: str, names: Iterable[str]) -> str | None:
-    """The name itself, or the only one that differs from it in letter case alone."""
-    names = list(names)
-    if name in names:
-        return name
-    alike = [each for each in names if each.casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
 Table: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Numeric] | Data
+
+
+class _Choices(NamedTuple):
+    """The keywords of `read_data` that say how cells are read."""
+
+    experiment: list[str]
+    ignore: list[str]
+    time: str | None
+    decimal: str | None
+    time_unit: str | None
+    origin: str | None
 
 
 def read_data(
     source: Table,
     *,
+    experiment: str | Sequence[str] | None = None,
+    ignore: str | Sequence[str] | None = None,
     time: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -97,6 +65,9 @@ def read_data(
 
     Args:
         source: A path, a DataFrame or a mapping from column name to values.
+        experiment: The column whose labels tell the series apart, or several that do so together.
+            By default it is one named experiment, subject, id, well or the like.
+        ignore: Columns to pass over.
         time: The time column, if it is not named time, t, day, year or date.
         decimal: The decimal mark, "." or ",".
         encoding: The code page of a text file that is not Unicode.
@@ -118,22 +89,88 @@ def read_data(
             "time_unit= and origin= cannot change traced columns, or a table that is read already. "
             "Give them when the table is first read."
         )
-    if isinstance(source, Data):
-        return source
-    if isinstance(source, Mapping) and has_tracers:
-        return _traced(source, time)
-    in_memory = isinstance(source, (Mapping, pd.DataFrame))
-    if isinstance(source, (Mapping, pd.DataFrame)):
-        cells = _from_columns(source)
-    else:
-        cells = read_cells(source, encoding, sheet, time)
-    cells, units_cell = without_margins(cells, _time_column(cells, time))
-    if not in_memory:
-        cells = without_unnamed(cells)
+    choices = _Choices(
+        _names("experiment", experiment), _names("ignore", ignore), time, decimal, time_unit, origin
+    )
+    with taking_notes() as notes:
+        if isinstance(source, Data):
+            data = _relabelled(source, choices)
+        elif isinstance(source, Mapping) and has_tracers:
+            data = _traced(source, choices)
+        elif isinstance(source, (Mapping, pd.DataFrame)):
+            data = _from_cells(_from_columns(source), choices)
+        else:
+            data = _from_cells(read_cells(source, encoding, sheet, time), choices)
+    return dataclasses.replace(data, notes=(*data.notes, *notes)) if notes else data
+
+
+def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
+    if given is None:
+        return []
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise JaxrnError(f"{option}= takes a column's name, or a list of them; got {given!r:.80}.")
+    return names
+
+
+def _found(names: Iterable[str], header: Sequence[str], source: str) -> list[str]:
+    """The headings that these names stand for."""
+    found = []
+    for name in names:
+        if (heading := matching_name(tidy(name), header)) is None:
+            hint = suggestion(name, filter(None, header))
+            raise JaxrnError(f"{source} has no column '{name}'. {hint}")
+        found.append(heading)
+    return list(dict.fromkeys(found))
+
+
+def _relabelled(data: Data, choices: _Choices) -> Data:
+    """A table that is read already, under `experiment` and `ignore`."""
+    data = without(data, _found(choices.ignore, headings(data), data.source))
+    by = _found(choices.experiment, [*headings(data), *data.labelled_by], data.source)
+    if not by or tuple(by) == data.labelled_by:
+        return data
+    if data.experiments:
+        raise JaxrnError(
+            "This table has its experiments already. Give experiment= when it is first read."
+        )
+    return grouped(data, by)
+
+
+def _experiment_columns(cells: Cells, chosen: list[str]) -> list[str]:
+    named = [name for name in cells.header if name.casefold() == EXPERIMENT][:1]
+    by = _found(chosen, cells.header, cells.source) or named
+    if named and named[0] not in by:
+        raise JaxrnError(
+            f"{cells.source} has a column '{named[0]}' as well as '{by[0]}'. If it takes both to "
+            f"tell a series, give experiment={[*named, *by]}. If not, give ignore={named}."
+        )
+    return by
+
+
+def _from_cells(cells: Cells, choices: _Choices) -> Data:
+    ignored = _found(choices.ignore, cells.header, cells.source)
+    _found(choices.experiment, cells.header, cells.source)
+    for name in choices.experiment:
+        if matching_name(name, ignored) is not None:
+            raise JaxrnError(f"'{name}' is in both experiment= and ignore=. Leave it out of one.")
+    cells = without_columns(cells, ignored)
+    by = _experiment_columns(cells, choices.experiment)
+    # Labels may have a name such as "year".
+    others = cells._replace(header=[name for name in cells.header if name not in by])
+    time = others.header[_time_column(others, choices.time)]
+    cells, units_cell = without_margins(cells, cells.header.index(time))
+    cells = without_unnamed(cells)
     if not cells.rows:
         raise JaxrnError(f"{cells.source} has no rows of data.")
-    column = TimeColumn(cells, _time_column(cells, time), units_cell)
-    return _tidy_table(column, decimal, time_unit, origin)
+    data = _tidy_table(TimeColumn(cells, cells.header.index(time), units_cell), by, choices)
+    if by:
+        return grouped(data, by)
+    # Among numbers, or beside other labels, only a model can tell which column it is.
+    series = list(filter(names_a_series, headings(data)))
+    if len(series) == 1 and series[0] not in data.columns:
+        return grouped_by_default(data, series)
+    return sorted_rows(data)
 
 
 def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
@@ -190,47 +227,6 @@ def _time_column(cells: Cells, chosen: str | None) -> int:
     return cells.header.index(best[0])
 
 
-def _labels(cells: Cells, column: int) -> list[str]:
-    for row, line in enumerate(cells.rows):
-        if line[column] == "" or (not isinstance(line[column], str) and is_missing(line[column])):
-            raise cells.error(
-                row, cells.header[column], "the label is missing. Fill it in on every row."
-            )
-    column_cells = (line[column] for line in cells.rows)
-    labels = [
-        str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
-        for cell in column_cells
-    ]
-    # An accent may be stored as a character of its own. The first spelling stands for both.
-    spellings: dict[str, str] = {}
-    return [spellings.setdefault(unicodedata.normalize("NFC", label), label) for label in labels]
-
-
-def _warn_of_like_labels(experiments: tuple[str, ...], source: str) -> None:
-    seen: dict[str, str] = {}
-    for label in experiments:
-        first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if first != label:
-            warn(
-                f"{source}: '{first}' and '{label}' are read as two experiments. If they are one, "
-                f"spell them alike."
-            )
-            return
-
-
-def _long_columns(cells: Cells) -> tuple[int, int] | None:
-    """The columns of names and of values, if the table is long."""
-    folded = [name.casefold() for name in cells.header]
-    names, values = (
-        [i for i, name in enumerate(folded) if name in known]
-        for known in (_LONG_NAMES, _LONG_VALUES)
-    )
-    holds_words = names and all(
-        isinstance(line[names[0]], str) and not line[names[0]][:1].isdigit() for line in cells.rows
-    )
-    return (names[0], values[0]) if holds_words and len(names) == len(values) == 1 else None
-
-
 def _remarks(cells: Cells) -> list[int]:
     """Columns of notes for people. Other text may mark experiments, so it is never passed over."""
     return [
@@ -244,23 +240,36 @@ def _remarks(cells: Cells) -> list[int]:
     ]
 
 
-def _tidy_table(
-    column: TimeColumn, decimal: str | None, unit: str | None, origin: str | None
-) -> Data:
-    cells, time = column.cells, column.position
-    experiment = next(
-        (i for i, name in enumerate(cells.header) if name.casefold() == EXPERIMENT), None
-    )
-    long = _long_columns(cells)
-    unmeasured = (time, experiment, long and long[0], *_remarks(cells))
-    measured = [i for i in range(len(cells.header)) if i not in unmeasured]
+def _labels_alike_as_numbers(cells: Cells, column: int, values: np.ndarray) -> bool:
+    """Whether a column that may hold labels has two, such as 1.1 and 1.10, that are one number."""
+    name = cells.header[column]
+    if not names_a_series(name) and not names_a_group(name):
+        return False
+    rows = np.flatnonzero(~np.isnan(values))
+    return len(set(spelt(cells.rows[row][column] for row in rows))) > len(set(values[rows]))
+
+
+def _tidy_table(column: TimeColumn, by: list[str], choices: _Choices) -> Data:
+    """The rows in the order written, as one experiment. The columns `by` are read as labels."""
+    cells = column.cells
+    long = long_columns(cells, by)
+    named = [i for i, name in enumerate(cells.header) if name in by]
+    if long:
+        named.append(long.names)
+    passed_over = (column.position, *named, *_remarks(cells))
+    others = [i for i in range(len(cells.header)) if i not in passed_over]
+    texts = [i for i in others if holds_text(cells, i) and not (long and i == long.values)]
+    measured = [i for i in others if i not in texts]
     is_spelt = column.holds_dates or column.holds_durations
-    decimal = decimal or decimal_mark(cells, measured if is_spelt else [time, *measured])
-    times = read_times(column, decimal, unit)
-    columns = {cells.header[i]: measurements(cells, i, decimal) for i in measured}
-    if not columns:
+    numeric = measured if is_spelt else [column.position, *measured]
+    decimal = choices.decimal or decimal_mark(cells, numeric)
+    times = read_times(column, decimal, choices.time_unit)
+    read = {i: measurements(cells, i, decimal) for i in measured}
+    if not read:
+        if texts:
+            measurements(cells, texts[-1], decimal)  # raises, with the first cell that is no number
         raise JaxrnError(f"{cells.source} has times but no measured column.")
-    filled = np.any([~np.isnan(values) for values in columns.values()], axis=0)
+    filled = np.any([~np.isnan(values) for values, _ in read.values()], axis=0)
     untimed = np.flatnonzero(np.isnan(times.values) & filled)
     if len(untimed):
         fault = "the time is missing. Fill it in, or remove the row."
@@ -268,63 +277,40 @@ def _tidy_table(
     timed = np.flatnonzero(~np.isnan(times.values))
     if not len(timed):
         raise JaxrnError(f"{cells.source} has no rows of data.")
+    if any(cells.header[i] == TIME for i in others):
+        raise JaxrnError(
+            f"{cells.source} has a column '{TIME}' that is not its time column. Rename it, or "
+            f"give ignore=['{TIME}']."
+        )
+    texts += [i for i in measured if _labels_alike_as_numbers(cells, i, read[i].values)]
     cells = cells.only(timed.tolist())
     times = times._replace(values=times.values[timed])
-    frame = pd.DataFrame({name: values[timed] for name, values in columns.items()})
-    if TIME in frame:
-        raise JaxrnError(
-            f"{cells.source} has a column '{TIME}' that is not its time column. Rename it."
-        )
     groups = np.zeros(len(timed), int)
-    experiments: tuple[str, ...] = ()
-    if experiment is not None:
-        groups, labels = pd.factorize(np.array(_labels(cells, experiment)))
-        experiments = tuple(map(str, labels))
-        _warn_of_like_labels(experiments, cells.source)
-    frame[TIME] = counted_from(origin, times, groups, experiments, cells.source)
-    frame[EXPERIMENT] = groups
-    frame.index = pd.Index(cells.row_numbers)
-    if long:
-        frame = _widened(frame, _labels(cells, long[0]), cells.header[long[1]], cells.source)
-    frame = frame.sort_values([EXPERIMENT, TIME], kind="stable")
-    sorted_times = frame.pop(TIME).to_numpy()
-    sorted_groups = frame.pop(EXPERIMENT).to_numpy()
-    columns = {str(name): values.to_numpy() for name, values in frame.items()}
-    return Data(
-        sorted_times,
-        columns,
-        sorted_groups,
-        experiments,
+    data = Data(
+        counted_from(choices.origin, times, groups, (), cells.source),
+        {cells.header[i]: values[timed] for i, (values, _) in read.items()},
+        groups,
+        censoring={cells.header[i]: sides[timed] for i, (_, sides) in read.items() if sides.any()},
+        labels={cells.header[i]: spelt(line[i] for line in cells.rows) for i in (*named, *texts)},
         source=cells.source,
-        source_rows=frame.index.to_numpy(),
+        source_rows=np.array(cells.row_numbers),
+        origin=choices.origin,
+        are_dates=times.are_dates,
     )
+    return widened(data, cells.header[long.names], cells.header[long.values]) if long else data
 
 
-def _widened(frame: pd.DataFrame, names: list[str], value: str, source: str) -> pd.DataFrame:
-    """A column for each name. The second value of a name at one time goes in a second row."""
-    values, keys = frame.pop(value).to_numpy(), list(frame.columns)
-    for name in set(names).intersection(keys):
-        raise JaxrnError(f"{source} has both a column and a variable named '{name}'. Rename one.")
-    place = frame.groupby(keys, sort=False, dropna=False).ngroup()
-    repeat = place.groupby([place, np.array(names)]).cumcount()
-    rows, _ = pd.factorize(place * len(frame) + repeat)
-    wide = frame.iloc[np.unique(rows, return_index=True)[1]]
-    codes, variables = pd.factorize(np.array(names))
-    table = np.full((len(wide), len(variables)), np.nan)
-    table[rows, codes] = values
-    return pd.concat([pd.DataFrame(table, wide.index, variables), wide], axis=1)
-
-
-def _traced(source: Mapping[str, Any], time: str | None) -> Data:
+def _traced(source: Mapping[str, Any], choices: _Choices) -> Data:
     """Columns that are being traced, as when a likelihood is mapped over data sets."""
-    header = list(source)
-    if any(name.casefold() == EXPERIMENT for name in header):
+    ignored = _found(choices.ignore, list(source), "The data")
+    header = [name for name in source if name not in ignored]
+    if choices.experiment or any(name.casefold() == EXPERIMENT for name in header):
         raise JaxrnError(
             "Traced columns cannot hold several experiments. Call read_data outside the "
             "transformation."
         )
-    columns = {name: as_float(values, name) for name, values in source.items()}
-    times = columns.pop(header[_time_column(Cells("The data", header, [], []), time)])
+    columns = {name: as_float(source[name], name) for name in header}
+    times = columns.pop(header[_time_column(Cells("The data", header, [], []), choices.time)])
     if times.ndim != 1 or any(values.shape != times.shape for values in columns.values()):
         raise JaxrnError("The data's columns must be one-dimensional and of one length.")
     order = times.argsort()

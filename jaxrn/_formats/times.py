@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import JaxrnError, listing, warn
-from .cell_values import is_date, is_missing, numbers, seconds_since_first
+from .._errors import JaxrnError, listing
+from .cell_values import is_date, is_endless, is_missing, numeric_times, seconds_since_first
 from .cells import Cells
 from .durations import (
     SECONDS,
@@ -17,6 +17,7 @@ from .durations import (
     shared_unit,
     unit_of_heading,
 )
+from .notes import note
 
 ORIGINS = ("table", "experiment")
 _DURATION_UNIT, _DATE_UNIT = "hours", "days"
@@ -77,7 +78,7 @@ def _duration_seconds(column: TimeColumn) -> Float[np.ndarray, " row"]:
         seconds[row] = length
     short = next(filter(is_short_clock, column.filled.values()), None)
     if short is not None and column.stated_unit is None:
-        warn(
+        note(
             f"{column.place}: times such as {short!r} are read as hours and minutes. Name the "
             f"column 'time (mm:ss)' if they are minutes and seconds, or else 'time (hh:mm)'."
         )
@@ -96,7 +97,7 @@ def _durations(column: TimeColumn, unit: str | None) -> Times:
         )
         if np.nanmin(seconds) > 0 and np.nanmax(seconds) < SECONDS["days"]:
             message += " If they are times of day, origin='table' counts from the first."
-        warn(message)
+        note(message)
     return Times(seconds / SECONDS[unit])
 
 
@@ -105,7 +106,7 @@ def _dates(cells: Cells, position: int, unit: str | None) -> Times:
 
 
 def _plain_numbers(column: TimeColumn, decimal: str, unit: str | None) -> Times:
-    times = numbers(column.cells, column.position, decimal)
+    times = numeric_times(column.cells, column.position, decimal)
     first = np.nanmin(times, initial=np.inf)
     is_dated = column.name.casefold().startswith("date") and np.isfinite(first)
     if is_dated and first > _LEAST_COMPACT_DATE:
@@ -124,12 +125,24 @@ def _plain_numbers(column: TimeColumn, decimal: str, unit: str | None) -> Times:
     return Times(times * SECONDS[column.stated_unit] / SECONDS[unit])
 
 
-def read_times(column: TimeColumn, decimal: str, unit: str | None) -> Times:
+def _finite_times(column: TimeColumn, decimal: str, unit: str | None) -> Times:
     if column.holds_durations:
         return _durations(column, unit)
     if column.holds_dates:
         return _dates(column.cells, column.position, unit)
     return _plain_numbers(column, decimal, unit)
+
+
+def read_times(column: TimeColumn, decimal: str, unit: str | None) -> Times:
+    """A time of inf may stand among numbers, dates or durations."""
+    cells = [line[column.position] for line in column.cells.rows]
+    endless = list(map(is_endless, cells))
+    rows = [["" if is_inf else cell] for cell, is_inf in zip(cells, endless, strict=True)]
+    finite = TimeColumn(
+        column.cells._replace(header=[column.name], rows=rows), 0, column.units_cell
+    )
+    times = _finite_times(finite, decimal, unit)
+    return times._replace(values=np.where(endless, np.inf, times.values))
 
 
 def counted_from(
@@ -142,12 +155,15 @@ def counted_from(
     """The times since the table's first, or since each experiment's."""
     firsts = np.full(groups.max() + 1, np.inf)
     np.minimum.at(firsts, groups, times.values)
+    if np.isinf(firsts).all():
+        return times.values
+    firsts[np.isinf(firsts)] = firsts.min()
     if origin == "experiment":
         return times.values - firsts[groups]
     if origin == "table":
         return times.values - firsts.min()
     if times.are_dates and np.ptp(firsts) > 0:
-        warn(
+        note(
             f"{source}: the experiments begin on different dates, and all are counted from the "
             f"table's first date, so '{experiments[firsts.argmax()]}' runs unobserved until time "
             f"{firsts.max():g}. To count from each experiment's own first date, give "

@@ -1,13 +1,16 @@
 """What each column of a table is to a network: a measurement, a condition or a row's own value."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, listing, suggestion
-from .._formats.tables import Data, matching_name
+from .._formats.data import Data, headings, matching_name, require_uncensored, without
+from .._formats.input_tables import label_names, numeric_names
+from .._formats.labels import label_heading, of_each_experiment, settled, unused_advice
 from .._language.expression import Name, Number
 from .._language.statements import Observation, Prior, Statement, expressions_of
 from .._network.network import Network, build
@@ -15,29 +18,8 @@ from .._network.structure import SIZE, START_TIME, Structure
 from .._noise.table import NOISE
 
 Columns = dict[str, Float[Numeric, " row"]]
-_LABELS = frozenset(
-    [
-        "subject",
-        "id",
-        "cell",
-        "well",
-        "replicate",
-        "rep",
-        "patient",
-        "individual",
-        "animal",
-        "mouse",
-        "sample",
-        "run",
-        "trial",
-        "series",
-        "group",
-        "batch",
-        "plate",
-        "site",
-        "condition",
-    ]
-)
+# NONMEM's codes in EVID for a measurement, a dose and any other row; and nlmixr2's for a dose.
+_EVENT_CODES = (0, 1, 2, 101)
 
 
 class Roles(NamedTuple):
@@ -45,43 +27,102 @@ class Roles(NamedTuple):
 
     measured: Columns
     parameters: Columns
+    censoring: dict[str, Int[np.ndarray, " row"]]  # as in `Data`, for measured columns
+    headings: dict[str, str]  # the table's own name for each column
+
+
+def labelled(structure: Structure, data: Data) -> tuple[Data, dict[str, list[str]]]:
+    """The table in experiments, and each one's label in the columns that `each ... by` names."""
+    by = {}
+    for name in label_names(structure):
+        if (heading := label_heading(data, name)) is None:
+            raise JaxrnError(
+                f"{data.source} has no column '{name}', which 'each ... by {name}' needs. "
+                f"{suggestion(name, [*data.labelled_by, *headings(data)])}"
+            )
+        by[name] = heading
+    data = settled(data, set(numeric_names(structure)), by.values())
+    fix = "Correct it, or name the columns that tell series apart with experiment= (--experiment)."
+    return data, {name: of_each_experiment(data, heading, fix) for name, heading in by.items()}
+
+
+def _only_measured_rows(structure: Structure, data: Data) -> Data:
+    """The table without NONMEM's columns EVID and MDV, or the measurements that they rule out."""
+    used = set(numeric_names(structure))
+    free = [heading for heading in data.columns if matching_name(heading, used) is None]
+    flags = [heading for heading in free if heading.casefold() in ("evid", "mdv")]
+    if not flags or is_traced(data.columns):
+        return data
+    unmeasured = np.zeros(len(data.groups), bool)
+    for heading in flags:
+        require_uncensored(data, heading)
+        codes = np.nan_to_num(data.columns[heading])
+        if len(unknown := np.flatnonzero(~np.isin(codes, _EVENT_CODES))):
+            fault = (
+                f"the code {codes[unknown[0]]:g} is not read: only 0 for a measurement, and 1 or 2 "
+                f"for a row without one. After a reset, begin a new experiment."
+            )
+            raise data.error(unknown[0], heading, fault)
+        unmeasured |= codes != 0
+    data = without(data, flags)
+    measurable = _measurable(structure)
+    emptied = {
+        heading: np.where(unmeasured, np.nan, values)
+        for heading, values in data.columns.items()
+        if matching_name(heading, used) in measurable
+    }
+    return dataclasses.replace(data, columns=data.columns | emptied)
 
 
 def _unmatched(column: str, structure: Structure, measurable: list[str]) -> JaxrnError:
     kind = "observe line" if structure.observations else "species"
     problem = f"The data column '{column}' matches no {kind} and no parameter."
-    words = column.casefold().replace("_", " ").replace(".", " ").split()
-    if not _LABELS.isdisjoint(words):
-        return JaxrnError(
-            f"{problem} If it tells one series from another, rename it 'experiment'. If not, "
-            f"remove it."
-        )
     hint = suggestion(column, [*measurable, *structure.parameters])
     return JaxrnError(
-        f"{problem} {hint} Rename or remove it, or add a line 'observe {column} ~ ...'."
+        f"{problem} {hint} Rename it, or add a line 'observe {column} ~ ...'. "
+        f"{unused_advice(column)}"
     )
+
+
+def _tabled(structure: Structure) -> list[str]:
+    return [*(each.name for each in structure.table_inputs), *structure.dose_columns]
+
+
+def _measurable(structure: Structure) -> list[str]:
+    if structure.observations:
+        return [observation.name for observation in structure.observations]
+    names = [*structure.species, *(let.name for let in structure.lets)]
+    return [name for name in names if name not in _tabled(structure)]
 
 
 def roles(net: Network, data: Data) -> Roles:
     structure = net._structure
-    observed = [observation.name for observation in structure.observations]
-    measurable = observed or [*structure.species, *(let.name for let in structure.lets)]
-    tabled = [*(each.name for each in structure.table_inputs), *structure.dose_columns]
-    measurable = [name for name in measurable if name not in tabled or name in observed]
+    data = _only_measured_rows(structure, data)
+    measurable = _measurable(structure)
+    tabled = _tabled(structure)
     known = dict.fromkeys([*measurable, *structure.parameters, *tabled, SIZE, START_TIME])
     matched: Columns = {}
+    written = {}
     for column, values in data.columns.items():
         name = matching_name(column, known)
         if name is None:
             raise _unmatched(column, structure, measurable)
         if name in matched:
             raise JaxrnError(f"Two data columns match '{name}'. Rename or remove one.")
+        if name not in measurable:
+            require_uncensored(data, column)
         matched[name] = values
+        written[name] = column
     measured = {name: values for name, values in matched.items() if name in measurable}
     if not is_traced(measured) and all(np.isnan(values).all() for values in measured.values()):
         raise JaxrnError(f"The data hold no measurement of any of: {listing(measurable)}.")
     set_here = {n: values for n, values in matched.items() if n not in (*measured, *tabled)}
-    return Roles(measured, set_here)
+    censoring = {
+        name: np.where(np.isnan(values), 0, data.censoring[written[name]])
+        for name, values in measured.items()
+        if written[name] in data.censoring
+    }
+    return Roles(measured, set_here, censoring, written)
 
 
 def only_observed(structure: Structure) -> set[str]:

@@ -1,5 +1,6 @@
 """The one place where a table becomes experiments."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import Numeric, is_traced, namespace, stack
 from .._errors import JaxrnError, listing
+from .._formats.data import Data
 from .._formats.input_tables import Source, matched_source, tables_for
-from .._formats.tables import Data
+from .._formats.notes import taking_notes
 from .._network.network import Network
 from .._network.validation import check_values
-from .columns import Columns, check_measurements, only_observed, roles, with_default_noise
+from .columns import Columns, check_measurements, labelled, only_observed, roles, with_default_noise
 from .experiment import Experiment, Experiments, Rows
 
 RowLayout = Int[np.ndarray, "experiment time"]  # rows of the table, padded with -1
@@ -29,6 +31,9 @@ class Study(NamedTuple):
     table_rows: RowLayout
     doubts: list[str]  # choices between two readings of the table
     doubts_under_noise: list[str]  # those that matter only if there is intrinsic noise
+    labels_by: dict[str, list[str]]  # each experiment's, in each column that `each ... by` names
+    data: Data  # in these experiments. Read again, it gives the same study
+    notes: list[str]  # the reader's warnings, which have been given already
 
     def warnings(self, has_intrinsic_noise: bool) -> list[str]:
         return self.doubts + (self.doubts_under_noise if has_intrinsic_noise else [])
@@ -38,6 +43,8 @@ def _check_times(times: Numeric, t0: Numeric) -> None:
     if is_traced(times, t0):
         return
     waits = times - np.reshape(t0, (-1, 1))
+    if np.isinf(waits).all():
+        return
     if waits.min() < 0:
         first = times.flat[waits.argmin()]
         raise JaxrnError(
@@ -45,6 +52,7 @@ def _check_times(times: Numeric, t0: Numeric) -> None:
             f"the earlier rows."
         )
     first = times.min()
+    waits = waits[np.isfinite(waits)]
     wait = waits.min()
     span = np.ptp(waits)
     is_year = _CALENDAR_YEARS[0] <= first <= _CALENDAR_YEARS[1]
@@ -78,7 +86,7 @@ def _row_layout(data: Data, conditions: Columns) -> RowLayout:
 def _with_ties_sorted(layout: RowLayout, times: Numeric, cells: list[Numeric]) -> RowLayout:
     """Rows of one time in the order of their cells, since a filter's answer can depend on it."""
     if not is_traced(times):
-        is_tie = (np.diff(times[layout], axis=1) == 0) & (layout[:, 1:] >= 0)
+        is_tie = (times[layout[:, 1:]] == times[layout[:, :-1]]) & (layout[:, 1:] >= 0)
         if not is_tie.any():
             return layout
     xp = namespace(times, *cells)
@@ -105,7 +113,7 @@ def _condition(
             raise JaxrnError(
                 f"The column '{name}' sets a parameter, so it needs one value in "
                 f"{_where(data, number)}; it has {listing(distinct) or 'none'}. Give each setting "
-                f"its own label in an 'experiment' column."
+                f"its own label in an 'experiment' column, or name one with experiment=."
             )
         settings.append(distinct[0])
     return np.array(settings)
@@ -185,7 +193,12 @@ def _ends_of_times(times: Float[Numeric, "experiment time"]) -> Bool[Numeric, "e
 
 def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     """`inputs` is a second table, for the columns that `input` and `given` read."""
-    measured, parameters = roles(net, data)
+    with taking_notes() as notes:
+        data, labels_by = labelled(net._structure, data)
+    data = dataclasses.replace(data, notes=(*data.notes, *notes))
+    measured, parameters, censoring, _ = roles(net, data)
+    if censoring:
+        raise JaxrnError("No likelihood reads censored cells.")
     if not net._structure.observations:
         net = with_default_noise(net, measured)
     lines = {observation.name: observation for observation in net._structure.observations}
@@ -236,8 +249,11 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     ]
     labels = list(data.experiments) or described
     sources = [Source(data, [own[own >= 0] for own in layout], labels)]
+    notes = list(data.notes)
     if inputs is not None:
-        sources.insert(0, matched_source(net._structure, inputs, labels))
+        with taking_notes() as of_labels:
+            sources.insert(0, matched_source(net._structure, inputs, labels, data.labelled_by))
+        notes += [*inputs.notes, *of_labels]
     tables = tables_for(net._structure, sources, conditioned.t0)
     closes = _ends_of_times(times) if net._structure.counted_reactions else None
     numbers = np.arange(len(layout), dtype=float)
@@ -250,4 +266,7 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
         ordered,
         _doubts_of_split(data, dynamic),
         _doubts_of_join(data, per_row, layout),
+        labels_by,
+        data,
+        list(dict.fromkeys(notes)),
     )

@@ -103,8 +103,7 @@ def test_other_spellings_of_time(read):
         ({"t": np.array([1], "m8[M]"), "y": [1]}, {}, "not a finite number"),
         ({"t": [0], "y": np.array([1], "m8[ns]")}, {}, "not a finite number"),
         ({"t": ["start", 1], "y": [1, 2]}, {}, "row 1, column 't'"),
-        ({"t": [0, 1], "y": [1, 2], "Subject": ["1", "2b"]}, {}, "rename it 'experiment'"),
-        ({"t": [0, 1], "y": [1, 2], "strain": ["A1", "B1"]}, {}, "rename it 'experiment'"),
+        ({"t": [0, 1], "y": [1, 2], "vial": ["1", "2b"]}, {}, "row 2.*ignore=.*experiment="),
         ({"t": [0, 1], "y": [1, "2o"]}, {}, "Correct it"),
     ],
 )

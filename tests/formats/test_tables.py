@@ -108,7 +108,7 @@ def test_repeats_experiments_and_a_species_named_t(read):
         ("t;y\n0;1.234\n", "row 2, column 'y'.*decimal="),
         ("t;y\n0;1.5\n1;2,5\n", "row 3.*mixes"),
         ("t,y\n0,1,5\n", "row 2.*no header"),
-        ("t,y\n0,1\n\n1,<0.1\n", "row 4, column 'y'"),
+        ("t,y\n0,1\n\n1,<0.1x\n", "row 4, column 'y'"),
         ("t,y\n0,inf\n", "finite"),
         ("t,y\n0,1\n,2\n", "row 3.*time is missing"),
         ("date,y\n01/02/2024,1\n02/02/2024,1\n", "day/month or month/day"),
@@ -130,5 +130,5 @@ def test_a_column_of_remarks_is_passed_over_but_other_text_is_not():
     table = {"t": [0, 1], "y": [1.5, 2], "Remarks": ["checked", ""]}
     assert jaxrn.read_data(table) == jaxrn.read_data({"t": [0, 1], "y": [1.5, 2]})
     assert list(jaxrn.read_data({"t": [0, 1], "notes": ["NA", "4"]}).columns) == ["notes"]
-    with pytest.raises(jaxrn.JaxrnError, match="'dish'"):
-        jaxrn.read_data(table | {"dish": ["a", "b"]})
+    data = jaxrn.read_data({"t": [0, 1], "y": [1, 2], "diet": ["a", "b"]})
+    assert data.labels == {"diet": ("a", "b")}

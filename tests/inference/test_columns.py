@@ -64,7 +64,7 @@ def test_a_table_with_two_readings_names_the_choice():
     with pytest.warns(jaxrn.JaxrnWarning, match="row by row.*'experiment' column"):
         jaxrn.log_likelihood(net, TABLE | {"t": [1, 2, 1, 2], "sd": [1, 1, 2, 2]}, "lna")
     with pytest.raises(jaxrn.JaxrnError, match="rename it 'experiment'"):
-        jaxrn.log_likelihood(net, TABLE | {"Subject": [1, 1, 2, 2]})
+        jaxrn.log_likelihood(net, TABLE | {"Vial": [1, 1, 2, 2]})
 
 
 @pytest.mark.core
