@@ -1,23 +1,42 @@
 """`jaxrn fit` and `jaxrn demo`."""
 
 import importlib.resources
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from .._errors import warn
+from .._errors import listing, warn
 from .._formats.files import require_writable
 from .._formats.spreadsheets import write_table
 from .._formats.tables import read_data
 from .model import chosen_model
 
-_TABLE_OPTIONS = ("time", "decimal", "encoding", "sheet", "time_unit", "origin")
+if TYPE_CHECKING:
+    from .._fitting.result import Fit
+
+_TABLE_OPTIONS = ("time", "decimal", "encoding", "sheet", "time_unit", "origin", "experiment")
 
 
 def demo_data() -> str:
     return str(importlib.resources.files("jaxrn.models") / "lynx_hare.csv")
+
+
+def _draw(result: "Fit", first: Path) -> Iterator[Path]:
+    """Every page of the fit, and the other kinds of plot that it has. Yields each file written."""
+    from .._fitting.figures import pages_of
+    from .._plots.style import save_figure
+
+    for page in range(1, len(pages_of(result._posterior)) + 1):
+        path = first if page == 1 else first.with_stem(f"{first.stem}-{page}")
+        save_figure(result.plot(page=page), path)
+        yield path
+    has_effects = any(draws.ndim > 2 for draws in result.samples.values())
+    for kind, applies in (("population", has_effects), ("derived", bool(result.derived))):
+        if applies:
+            save_figure(result.plot(kind=kind), first.with_stem(kind))
+            yield first.with_stem(kind)
 
 
 def run_fit(
@@ -31,7 +50,8 @@ def run_fit(
     **options: Any,
 ) -> None:
     net = chosen_model(model, settings, extensions, catalogue_only)
-    table = read_data(data, **{name: options.pop(name, None) for name in _TABLE_OPTIONS})
+    reading = {name: options.pop(name, None) for name in _TABLE_OPTIONS}
+    table = read_data(data, ignore=options.pop("ignore", ()), **reading)
     posterior, summary, picture = (
         require_writable(Path(out) / name) for name in ("posterior.nc", "summary.csv", "fit.png")
     )
@@ -40,13 +60,14 @@ def run_fit(
         warn(f"{name} has a prior, so it is still fitted: --set only suggests where to start.")
 
     from .._fitting.fitting import fit
-    from .._plots.style import save_figure
 
     result = fit(net, table, key=seed or 0, **options)
-    rows = result.summary()
-    formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
-    click.echo(rows.to_string(float_format="{:.4g}".format, formatters=formats))
+    click.echo(result._tables())
     result.save(posterior)
-    write_table(rows.reset_index(names="name"), summary)
-    save_figure(result.plot(), picture)
-    click.echo(f"Wrote {posterior}, {summary} and {picture}", err=True)
+    write_table(result.summary().reset_index(names="name"), summary)
+    written = [posterior, summary]
+    if result.derived:
+        written.append(summary.with_stem("derived"))
+        write_table(result.derived_summary().reset_index(names="name"), written[-1])
+    written += _draw(result, picture)
+    click.echo(f"Wrote {listing(written[:-1])} and {written[-1]}", err=True)

@@ -43,6 +43,9 @@ _shared = _options(
     ),
     click.option("--seed", type=int, help="Seed for random numbers."),
 )
+_inputs = click.option(
+    "--inputs", metavar="FILE", help="A table of the columns that `input` and `given` read."
+)
 _sampling = _options(
     click.option("--likelihood", default="ode", help="ode, lna, pclna or particle."),
     click.option("--method", default="nuts", help="nuts, map or svi."),
@@ -84,6 +87,11 @@ def jaxrn() -> None:
     "--decimal", type=click.Choice([".", ","]), help="The data's decimal mark, if ambiguous."
 )
 @click.option("--encoding", help="The data's code page, if not Unicode.")
+@click.option("--experiment", metavar="COLUMN", help="The column that labels each experiment.")
+@click.option(
+    "--ignore", multiple=True, metavar="COLUMN", help="A column to pass over. May be repeated."
+)
+@_inputs
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option(
     "--time-unit", metavar="UNIT", help="The model's unit for dates and durations, such as minutes."
@@ -99,6 +107,37 @@ def fit(**options: Any) -> None:
     from .fit import run_fit
 
     run_fit(**options)
+
+
+@jaxrn.command()
+@click.argument("fit")
+@click.option("--until", type=float, required=True, metavar="T", help="The last time.")
+@click.option(
+    "--changes", multiple=True, metavar="TEXT", help="Model text for a scenario. May be repeated."
+)
+@click.option(
+    "--points",
+    type=click.IntRange(min=2, max=10**6),
+    help="Times from t0 to T: 101, or as far apart as the data's if firings are observed.",
+)
+@click.option("--experiment", metavar="LABEL", help="Take this experiment's conditions and doses.")
+@_inputs
+@click.option("--smooth", is_flag=True, help="Go on from the path that the data show.")
+@click.option("--draws", type=_COUNT, default=1000, help="The most paths to make.")
+@click.option("--method", help="ode, ssa, tau, cle or lna. By default it suits the fit.")
+@click.option(
+    "--out", metavar="FILE", help="Write the bands to .csv or .tsv, or every path to .nc."
+)
+@click.option("--plot", metavar="FILE", help="Draw the bands to a .png, .pdf or .svg file.")
+@click.option(
+    "--show", multiple=True, metavar="NAME", help="A quantity for --plot. May be repeated."
+)
+@click.option("--seed", type=int, help="Seed for random numbers.")
+def predict(**options: Any) -> None:
+    """Predict from FIT, a saved fit or its folder, and print medians and 90% bands as CSV."""
+    from .predict import run_prediction
+
+    run_prediction(**options)
 
 
 @jaxrn.command()
@@ -143,6 +182,7 @@ def demo(**options: Any) -> None:
     "--show", multiple=True, metavar="NAME", help="A quantity for --plot. May be repeated."
 )
 @click.option("--plot", metavar="FILE", help="Draw the result to a .png, .pdf or .svg file.")
+@_inputs
 @_shared
 def simulate(**options: Any) -> None:
     """Simulate MODEL, and print the result as CSV."""
@@ -186,6 +226,7 @@ def analyse(**options: Any) -> None:
 @click.option("--out", metavar="FILE", help="Also write the table to a .csv or .tsv file.")
 @click.option("--plot", metavar="FILE", help="Draw the ranking.")
 @click.option("--show", metavar="SPECIES", help="Draw this species' derivatives over time instead.")
+@_inputs
 @_shared
 def sensitivity(**options: Any) -> None:
     """Rank MODEL's parameters, starts and size by their effect on a result."""

@@ -25,6 +25,7 @@ def run_sensitivity(
     seed: int | None,
     method: str,
     paths: int,
+    inputs: str | None,
 ) -> None:
     net = chosen_model(model, settings, extensions)
     if out:
@@ -36,7 +37,9 @@ def run_sensitivity(
     ts = None if until is None else times_until(net, until, points)
     key = key_words(seed)
     of = of or ("equilibrium" if ts is None else "paths")
-    result = sensitivity(net, ts, of, params=param or None, method=method, paths=paths, key=key)
+    result = sensitivity(
+        net, ts, of, params=param or None, method=method, paths=paths, key=key, inputs=inputs
+    )
     if seed is None and result.standard_error:
         click.echo(f"To repeat this run, give --seed {seed_of(key)}", err=True)
     click.echo(repr(result))

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import click
 
+from .._equations.supply import supply_for
 from .._errors import JaxrnError, listing, require_choice
 from .._formats.files import require_writable
 from .._formats.spreadsheets import csv_text, write_table
+from .._language.statements import fired_name
 from .._simulation.cost import predict_cost
 from .._simulation.run import Run
 from .._simulation.simulate import simulate
@@ -38,12 +40,13 @@ def run_simulation(
     settings: Sequence[str],
     extensions: Sequence[str],
     seed: int | None,
+    inputs: str | None,
 ) -> None:
     net = chosen_model(model, settings, extensions)
     ts = times_until(net, until, points)
     formats = (".csv", ".tsv") if summary else (".csv", ".tsv", ".nc")
     if cost:
-        events, seconds = predict_cost(net, ts, paths or 1)
+        events, seconds = predict_cost(supply_for(net, inputs).expand(net), ts, paths or 1)
         click.echo(f"About {events:.3g} events in each path, and {seconds:.2g} s in all.")
         return
     if out and require_writable(out).suffix.lower() not in formats:
@@ -52,13 +55,18 @@ def run_simulation(
         )
     if summary and (show or kind != "auto"):
         raise JaxrnError("--kind and --show need the paths, which --summary does not keep.")
+    structure = net._structure
+    readable = [*net.species, *(each.name for each in (*structure.lets, *structure.table_inputs))]
+    readable += [fired_name(channel.name) for channel in structure.channels if channel.name]
     for name in show:
-        require_choice("quantity", name, [*net.species, *(let.name for let in net._structure.lets)])
+        require_choice("quantity", name, readable)
     if plot:
         from .._plots.style import require_image_path, save_figure
 
         require_image_path(plot)
-    result = simulate(net, ts, method, paths, seed, keep="summary" if summary else "paths")
+    result = simulate(
+        net, ts, method, paths, seed, keep="summary" if summary else "paths", inputs=inputs
+    )
     if seed is None and result.seed is not None:
         click.echo(f"To repeat this run, give --seed {result.seed}", err=True)
     _write(result, out)

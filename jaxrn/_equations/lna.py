@@ -22,6 +22,7 @@ from .._solve.stepping import Report
 from .._solve.tangents import push
 from .._status import Status, StatusField, WithStatus
 from .rate_equations import warn_if_negative
+from .supply import Inputs, supply_for
 
 # Up to this many free species, scalar equations run several times faster than matrices.
 _UNROLLED_RANK = 4
@@ -190,8 +191,10 @@ class Moments(WithStatus, eqx.Module):
         return jnp.sqrt(feasible(jnp.diagonal(self.cov, axis1=-2, axis2=-1)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _moments(ode: ODE, net: Network, ts: Float[Array, " time"]) -> tuple[Moments, Report]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _moments(
+    ode: ODE, species: tuple[str, ...], net: Network, ts: Float[Array, " time"]
+) -> tuple[Moments, Report]:
     equations = MomentEquations(net._structure)
     kinetics = Kinetics.of(net)
     ys, report = solve(equations.flow(), ode, kinetics, ts)
@@ -199,18 +202,21 @@ def _moments(ode: ODE, net: Network, ts: Float[Array, " time"]) -> tuple[Moments
     report = check_rates(kinetics, ts, mean, report)
     report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
     cov = jax.vmap(equations.full_covariance)(v) / net.size
-    mean, cov = nan_beyond(report, mean), nan_beyond(report, cov)
-    return Moments(ts, mean, cov, report.status, net.species), report
+    shown = len(species)  # hidden states follow
+    mean, cov = nan_beyond(report, mean[:, :shown]), nan_beyond(report, cov[:, :shown, :shown])
+    return Moments(ts, mean, cov, report.status, species), report
 
 
-def moments(net: Network, ts: Times, *, ode: ODE | None = None) -> Moments:
+def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs = None) -> Moments:
     """The mean and covariance of the densities at `ts` under the linear noise approximation.
 
-    Exact for networks whose rates are linear. `ode` holds the solver's settings.
+    Exact for networks whose rates are linear. `ode` holds the solver's settings, and `inputs` is as
+    for `simulate`.
     """
     net = checked(net)
     times = checked_times(ts, net.t0)
-    result, report = _moments(checked_settings(ode), net, times)
+    expanded = supply_for(net, inputs).expand(net, reactions=())
+    result, report = _moments(checked_settings(ode), net.species, expanded, times)
     raise_if_failed(report.status, report.reached, times)
     warn_if_negative(result.mean, net._structure)
     return result

@@ -44,6 +44,9 @@ def predictive_check(posterior: Posterior, draws: int, rng: np.random.Generator)
         values = experiments.rows.values[..., column]
         if not np.isnan(values).all():
             new = np.stack([run.observed[observation.name][:paths] for run in runs], axis=1)
+            # New data are censored where the real ones were.
+            sides = experiments.rows.censoring.get(observation.name, 0.0)
+            new = np.where(sides * (new - values) > 0, values, new)
             rows[observation.name] = _checked_column(values, new)
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.attrs["method"] = table.columns.name = listing(dict.fromkeys(r.method for r in runs))

@@ -74,7 +74,7 @@ def fit(
     Args:
         net: The network, with priors. Without `observe` lines, columns match species by name and
             have Normal noise, whose sd `sigma_<name>` is fitted too.
-        data: Tablething that `read_data` takes.
+        data: Anything that `read_data` takes.
         likelihood: As for `log_likelihood`.
         method: "nuts" is NumPyro's No-U-Turn sampler. "map" draws from Laplace's approximation at
             the mode, and "svi" from a variational Gaussian; both give one chain. The "particle"

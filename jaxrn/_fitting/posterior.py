@@ -1,43 +1,29 @@
-"""Paths from a posterior's draws: predictions, smoothing, and what the checks and plots need."""
+"""Paths from a posterior's draws: predictions and smoothing."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
 from .._arrays import Times
+from .._equations.supply import Inputs, Supply, supply_for
 from .._errors import JaxrnError, listing, require_count, suggestion
 from .._likelihoods.base import Likelihood
 from .._network.network import Network
+from .._observation.experiment import Experiment
 from .._observation.study import Study
 from .._simulation.kernel import lanes_of
-from .._simulation.run import Run
+from .._simulation.run import Run, without_hidden_states
+from .._simulation.simulate import Method
 from .._solve.flow import checked_times, raise_if_failed
-from .predictive import Method, measured, noise_arguments, replicates
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .predictive import measured, replicates
+from .scenarios import changed, first_change
 
 PREDICTED_DRAWS = 1000
 SMOOTHED_DRAWS = 200
-_MOST_PANELS = 24
-_PLOTTED_TIMES = 161
-_SIMULATORS = {
-    "ode": "the rate equations",
-    "ssa": "exact paths",
-    "tau": "tau-leaping",
-    "cle": "Langevin paths",
-    "lna": "Gaussian paths",
-}
 
 Words = UInt32[np.ndarray, " 2"]
-
-
-def _made_by(runs: Iterable[Run]) -> str:
-    methods = dict.fromkeys(run.method for run in runs)
-    return listing(f"{_SIMULATORS.get(method, 'paths')} ({method})" for method in methods)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,72 +47,99 @@ class Posterior:
         require_count("draws", draws)
         net = self.study.net
         if number is not None:
-            net = self.study.experiments[number].started(net)
+            net = self.study.experiments[number].conditioned(net)
         total = next(iter(self.samples.values())).size
         chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
         values = {name: each.ravel()[chosen] for name, each in self.samples.items()}
         return net.replace(values), len(chosen)
 
+    def typical(self, number: int | None) -> Network:
+        """The network at the median of each fitted value."""
+        drawn, _ = self._drawn(PREDICTED_DRAWS, number)
+        return jax.tree.map(lambda leaf: np.asarray(np.median(leaf)), drawn)
+
+    def _supply(self, net: Network, number: int | None, inputs: Inputs) -> Supply:
+        """The table that is given, or else the experiment's own."""
+        experiments = self.study.experiments
+        tables = experiments.stacked.tables
+        if inputs is not None or tables.are_empty:
+            return supply_for(net, inputs)
+        if number is None and not tables.are_alike:
+            raise JaxrnError(
+                f"The experiments differ in their doses or inputs. Give inputs=, or experiment=, "
+                f"one of: {listing(self.study.labels)}."
+            )
+        return Supply(tables, float(number or 0))
+
     def predict(
-        self, ts: Times, draws: int, number: int | None, words: Words, method: Method | None = None
+        self,
+        ts: Times,
+        draws: int,
+        number: int | None,
+        words: Words,
+        method: Method | None = None,
+        changes: str | None = None,
+        inputs: Inputs = None,
     ) -> Run:
         drawn, paths = self._drawn(draws, number)
-        times = checked_times(ts, drawn.t0)
-        methods = self.likelihood.simulators(drawn, times, paths) if method is None else [method]
+        if inputs is None:
+            net, supply, _ = changed(drawn, self._supply(drawn, number, None), changes)
+        else:  # the changes may be what reads the table
+            net = changed(drawn, Supply(), changes).net
+            supply = supply_for(net, inputs)
+        times = checked_times(ts, net.t0)
+        methods = (
+            [method] if method else self.likelihood.simulators(supply.expand(net), times, paths)
+        )
         parameters = {} if number is None else self.study.experiments[number].parameters_at(times)
-        return replicates(drawn, times, methods, paths, words, parameters)
+        return replicates(net, times, methods, paths, words, parameters, supply)
 
-    def smooth(self, ts: Times, draws: int, number: int, words: Words) -> Run:
+    def smooth(
+        self, ts: Times, draws: int, number: int, words: Words, changes: str | None = None
+    ) -> Run:
         if not self.likelihood.has_intrinsic_noise:
-            return self.predict(ts, draws, number, words)
+            return self.predict(ts, draws, number, words, changes=changes)
         drawn, paths = self._drawn(draws, number)
         times = checked_times(ts, drawn.t0)
         rng = np.random.default_rng(np.asarray(words))
         experiment = self.study.experiments[number]
+        scenario = changed(drawn, self._supply(drawn, number, None), changes)
+        expanded = scenario.supply.expand(scenario.net)
+        if changes is not None:
+            rows = experiment.rows
+            last = np.max(rows.times, initial=np.max(drawn.t0), where=rows.times < np.inf)
+            experiment = _before(experiment, first_change(drawn, scenario, last, paths))
+            self.likelihood.require_support(expanded, experiment.observations)
         extended, asked = experiment.with_empty_rows(times)
-        smoothed = self.likelihood.smooth(drawn, extended, paths, rng)
+        smoothed = self.likelihood.smooth(expanded, extended, paths, rng)
         raise_if_failed(np.max(smoothed.status), 0, times[-1:])
-        states = np.asarray(smoothed.states)[:, asked]
+        states = _with_running_totals(np.array(smoothed.states), extended, expanded)[:, asked]
         kept = np.flatnonzero(np.isfinite(states).all(axis=(1, 2)))
         if not len(kept):
             raise JaxrnError("No particle could explain the data. Raise draws.")
         status = np.zeros(len(kept), np.int32)
-        net = lanes_of(drawn, kept)
-        run = Run(times, states[kept], net.species, "smoothing", status, key=words, net=net)
+        net = lanes_of(expanded, kept)
+        whole = Run(times, states[kept], net.species, "smoothing", status, key=words, net=net)
+        run = without_hidden_states(whole, lanes_of(scenario.net, kept))
         return measured(run, rng, experiment.parameters_at(times))
 
-    def plot(self, numbers: range | list[int], words: Words) -> "Figure":
-        from .._plots.fits import FittedColumn, plot_fit
 
-        experiments = self.study.experiments
-        shown = numbers[: max(_MOST_PANELS // len(experiments.observations), 1)]
-        columns, runs = [], []
-        for number in shown:
-            experiment = experiments[number]
-            rows = experiment.rows
-            ts = np.linspace(experiment.started(self.study.net).t0, rows.times[-1], _PLOTTED_TIMES)
-            new = hidden = self.predict(ts, PREDICTED_DRAWS, number, words)
-            if self.likelihood.has_intrinsic_noise:
-                hidden = self.smooth(ts, SMOOTHED_DRAWS, number, words)
-            runs.append(new)
-            along_paths = noise_arguments(hidden, experiment.parameters_at(ts))
-            for observation, values in zip(experiment.observations, rows.values.T, strict=True):
-                noise, arguments = along_paths[observation.name]
-                columns.append(
-                    FittedColumn(
-                        heading=self.study.labels[number],
-                        name=observation.name,
-                        times=rows.times,
-                        values=values,
-                        ts=ts,
-                        new_data=new.observed[observation.name],
-                        centres=noise.centre(*arguments),
-                    )
-                )
-        caption = f"New data by {_made_by(runs)}."
-        if len(shown) < len(numbers):
-            caption += (
-                f" These are the first {len(shown)} of {len(numbers)} experiments; choose another "
-                f"with experiment=."
-            )
-        return plot_fit(columns, caption)
+def _before(experiment: Experiment, change: float) -> Experiment:
+    """The experiment without what was measured from the time of a change on."""
+    rows = experiment.rows
+    values = np.where(rows.times[:, None] < change, rows.values, np.nan)
+    return dataclasses.replace(experiment, rows=rows._replace(values=values))
+
+
+def _with_running_totals(
+    states: Float[np.ndarray, "draw time species"], experiment: Experiment, expanded: Network
+) -> Float[np.ndarray, "draw time species"]:
+    """A filter's counters begin again after each row of data. Add back what they had reached."""
+    closes = experiment.rows.closes
+    if closes is None:
+        return states
+    for name in expanded._structure.counters:
+        counter = states[..., expanded._structure.index[name]]
+        closed = counter * closes
+        counter += np.cumsum(closed, axis=1) - closed
+    return states

@@ -3,30 +3,29 @@
 import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
 from .._arrays import Seed, Times, key_words
-from .._errors import JaxrnError, require_count, warn
+from .._equations.supply import Inputs, Supply, supply_for
+from .._errors import JaxrnError, UnsupportedError, require_count, warn
 from .._language.operations import evaluate
+from .._language.statements import fired_name, fired_reaction
 from .._likelihoods.draws import with_whole_starts
 from .._network.network import Network, checked
 from .._noise.base import Noise
 from .._noise.table import NOISE
 from .._simulation import hosts
 from .._simulation.jumps import JumpKernel
-from .._simulation.kernel import Kernel, lanes_of
+from .._simulation.kernel import lanes_of
 from .._simulation.run import Run
-from .._simulation.simulate import kernel_for, simulate
+from .._simulation.simulate import Method, kernel_for, simulate
 from .._simulation.tau_leap import TauLeap
-from .._solve.settings import ODE
 from .._status import ADVICE, Status
 from .priors import GivenPrior, draw_priors, with_priors
 
-Method: TypeAlias = str | Kernel | ODE
 RowParameters = Mapping[str, Float[np.ndarray, " time"]]
 
 
@@ -37,7 +36,12 @@ def noise_arguments(
     assert run.net is not None
     structure = run.net._structure
     net = jax.tree.map(run._along_paths, run.net).replace(parameters)
-    scope = structure.scope(net._values, run.ts, np.moveaxis(np.asarray(run.ys), -1, 0))
+    if uncounted := sorted(set(map(fired_name, structure.counted_reactions)) - set(run.tracked)):
+        raise UnsupportedError(
+            f"The method '{run.method}' does not count {uncounted[0]}. Use 'ssa'."
+        )
+    states = np.moveaxis(np.asarray(run.ys), -1, 0)
+    scope = structure.scope(net._values | run.tracked, run.ts, states)
     return {
         o.name: (
             NOISE[o.family],
@@ -64,6 +68,7 @@ def _only(run: Run, kept: Bool[np.ndarray, " path"], cause: str) -> Run:
         ys=run.ys[kept],
         status=run.status[kept],
         events=None if run.events is None else run.events[kept],
+        tracked={name: values[kept] for name, values in run.tracked.items()},
         net=lanes_of(run.net, np.flatnonzero(kept)),
     )
 
@@ -89,22 +94,32 @@ def _fit_for(method: Method, net: Network) -> Network:
 
 
 def _surviving(
-    net: Network, ts: Times, method: Method, paths: int, words: UInt32[np.ndarray, " 2"]
+    net: Network,
+    ts: Times,
+    method: Method,
+    paths: int,
+    words: UInt32[np.ndarray, " 2"],
+    supply: Supply,
 ) -> Run:
     """The paths that can be simulated. Only under `jit` does a failure spare the others."""
     net = _fit_for(method, net)
-    run = jax.device_get(jax.jit(lambda: simulate(net, ts, method, paths, words))())
+    run = jax.device_get(jax.jit(lambda: simulate(net, ts, method, paths, words, inputs=supply))())
     cause = ADVICE.get(Status(run.status.max()), "")
     return _only(dataclasses.replace(run, net=net), run.status == Status.OK, cause)
 
 
 def _first_that_works(
-    net: Network, ts: Times, methods: Sequence[Method], paths: int, words: UInt32[np.ndarray, " 2"]
+    net: Network,
+    ts: Times,
+    methods: Sequence[Method],
+    paths: int,
+    words: UInt32[np.ndarray, " 2"],
+    supply: Supply,
 ) -> Run:
     for method in methods:
         with contextlib.suppress(JaxrnError):
-            return simulate(_fit_for(method, net), ts, method, paths, words)
-    return _surviving(net, ts, methods[-1], paths, words)
+            return simulate(_fit_for(method, net), ts, method, paths, words, inputs=supply)
+    return _surviving(net, ts, methods[-1], paths, words, supply)
 
 
 def replicates(
@@ -113,14 +128,19 @@ def replicates(
     methods: Sequence[Method],
     paths: int,
     words: UInt32[np.ndarray, " 2"],
-    parameters: RowParameters | None = None,
+    parameters: RowParameters,
+    supply: Supply,
 ) -> Run:
     """A path and its measurements for each draw, by the first method that can give them all."""
     with hosts.locally():  # another host has draws of its own
-        run = _first_that_works(net, ts, methods, paths, words)
+        run = _first_that_works(net, ts, methods, paths, words, supply)
     if run.method == "lna":
         ys = np.where(net._structure.signed, run.ys, np.maximum(run.ys, 0))
-        run = dataclasses.replace(run, ys=ys)
+        tracked = {
+            name: np.maximum(values, 0) if fired_reaction(name) else values
+            for name, values in run.tracked.items()
+        }
+        run = dataclasses.replace(run, ys=ys, tracked=tracked)
         if any(isinstance(method, TauLeap) for method in methods):
             warn(
                 "Some counts are small, but jump paths were too slow or could not be made, so "
@@ -138,11 +158,12 @@ def prior_predictive(
     key: Seed = None,
     *,
     priors: Mapping[str, GivenPrior] | None = None,
+    inputs: Inputs = None,
 ) -> Run:
     """What the priors expect: one path for each draw from them, to look at before fitting.
 
     The run's `observed` holds each data column with its noise, and its `net` holds the draws.
-    `method` is as for `simulate`, and `priors` as for `fit`.
+    `method` and `inputs` are as for `simulate`, and `priors` as for `fit`.
     """
     require_count("draws", draws)
     net = with_priors(checked(net), priors)
@@ -150,5 +171,11 @@ def prior_predictive(
     values = draw_priors(net, draws, np.random.default_rng([*np.asarray(words), 1]))
     names = (prior.name for prior in net._structure.priors)
     return replicates(
-        net.replace(dict(zip(names, values.T, strict=True))), ts, [method], draws, words
+        net.replace(dict(zip(names, values.T, strict=True))),
+        ts,
+        [method],
+        draws,
+        words,
+        {},
+        supply_for(net, inputs),
     )

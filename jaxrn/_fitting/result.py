@@ -10,23 +10,36 @@ import xarray as xr
 from jaxtyping import Float
 
 from .._arrays import Seed, Times, key_words
-from .._errors import JaxrnError, listing
+from .._errors import JaxrnError, listing, require_choice
 from .._formats.files import PathLike
-from .._formats.tables import Data
+from .._formats.tables import Data, Table
 from .._likelihoods.table import likelihood_named
 from .._network.network import Network
 from .._observation.study import study_of
 from .._simulation.run import Run
+from .._simulation.simulate import Method
 from .._solve.settings import ODE
 from .._storage.netcdf import model_attribute, model_from
-from .._storage.saved_fits import SavedFit, Settings, SolverRecord, damaged, read_fit, write_fit
+from .._storage.saved_fits import (
+    SavedFit,
+    SavedTable,
+    Settings,
+    SolverRecord,
+    damaged,
+    read_fit,
+    write_fit,
+)
 from .checks import predictive_check
+from .derived import Saved, as_dataset, by_entry, derived_draws, from_dataset
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
-from .predictive import Method
 from .reporting import inference_data, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DERIVED = "derived"
+_MOST_DERIVED_ROWS = 20
+_FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,11 +70,33 @@ class Fit:
     _groups: dict[str, xr.Dataset]
     _ode: ODE
     inputs: Data | None = None
+    _saved_derived: Saved | None = None
 
     @functools.cached_property
     def samples(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
         """The draws of each fitted value."""
         return {str(name): draws.to_numpy() for name, draws in self._groups["posterior"].items()}
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Float[np.ndarray, "chain draw *experiment"]]:
+        """The draws of each `let` or expression that follows from fitted values alone.
+
+        One that uses an `each` value or a condition has a last axis of experiments.
+        """
+        if self.net is None:
+            return self._saved_derived.draws if self._saved_derived else {}
+        return derived_draws(self._posterior.study, self.samples)
+
+    def derived_summary(self) -> pd.DataFrame:
+        """A row for each derived value: mean, sd and quantiles."""
+        with np.errstate(all="ignore"):  # a quantity may be infinite or undefined at some draws
+            return summarise(by_entry(self.derived, self._labels), from_chains=False)
+
+    @property
+    def _labels(self) -> list[str]:
+        if self.net is None:
+            return self._saved_derived.labels if self._saved_derived else []
+        return self._posterior.study.labels
 
     @functools.cached_property
     def idata(self) -> xr.DataTree:
@@ -72,11 +107,19 @@ class Fit:
         """A row for each fitted value: mean, sd, quantiles, effective sample sizes and R-hat."""
         return summarise(self.samples, "sample_stats" in self._groups)
 
+    def _tables(self) -> str:
+        text = self.summary().to_string(float_format="{:.4g}".format, formatters=_FORMATS)
+        if not self.derived:
+            return text
+        derived = self.derived_summary()
+        shown = derived.head(_MOST_DERIVED_ROWS).to_string(float_format="{:.4g}".format)
+        more = len(derived) - _MOST_DERIVED_ROWS
+        rest = f"\n… and {more} more in derived_summary()" if more > 0 else ""
+        return f"{text}\n\nDerived:\n{shown}{rest}"
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
-        return "\n".join(
-            [f"Fit by {self.method} under the {self.likelihood} likelihood", table, *self.warnings]
-        )
+        heading = f"Fit by {self.method} under the {self.likelihood} likelihood"
+        return "\n".join([heading, self._tables(), *self.warnings])
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
@@ -99,22 +142,27 @@ class Fit:
         experiment: str | None = None,
         method: Method | None = None,
         key: Seed = None,
+        changes: str | None = None,
+        inputs: Table | None = None,
     ) -> Run:
         """New runs of the experiment from its start, one for each of up to `draws` posterior draws.
 
         Args:
             ts: The times.
             draws: The most paths to make.
-            experiment: Take this experiment's conditions. Without it, the model's own values hold.
+            experiment: Take this experiment's conditions, doses and `each` values. Without it, the
+                model's own values hold, and each path is a new member of the population.
             method: As for `simulate`. The default has intrinsic noise if the likelihood has, and
                 is exact unless that is slow. The run's `method` says which it was.
             key: The default is the fit's.
+            changes: More model text, for a scenario: "when t >= 20: beta = beta / 2".
+            inputs: Doses and inputs to use instead of the experiment's.
 
         Returns:
             A run whose `observed` holds each data column with its measurement noise.
         """
         number = None if experiment is None else self._posterior.number_of(experiment)
-        return self._posterior.predict(ts, draws, number, self._words(key), method)
+        return self._posterior.predict(ts, draws, number, self._words(key), method, changes, inputs)
 
     def smooth(
         self,
@@ -123,16 +171,18 @@ class Fit:
         draws: int = SMOOTHED_DRAWS,
         experiment: str | None = None,
         key: Seed = None,
+        changes: str | None = None,
     ) -> Run:
         """The path that one experiment really took, unobserved species included, given its data.
 
-        There is one path for each posterior draw. Times after the data give a forecast.
+        There is one path for each posterior draw. Times after the data give a forecast. `changes`
+        adds events for a scenario, and the path then heeds only the data from before the first.
         """
         labels = self._posterior.study.labels
         if experiment is None and len(labels) > 1:
             raise JaxrnError(f"Give experiment=, one of: {listing(labels)}.")
         number = 0 if experiment is None else self._posterior.number_of(experiment)
-        return self._posterior.smooth(ts, draws, number, self._words(key))
+        return self._posterior.smooth(ts, draws, number, self._words(key), changes)
 
     def check(self, *, draws: int = 400, key: Seed = None) -> pd.DataFrame:
         """A posterior predictive check, with a row for each data column.
@@ -144,16 +194,34 @@ class Fit:
         rng = np.random.default_rng(np.asarray(self._words(key)))
         return predictive_check(self._posterior, draws, rng)
 
-    def plot(self, *, experiment: str | None = None) -> "Figure":
-        """Draw the data with 90% credible and prediction bands, and return the figure."""
-        posterior = self._posterior
-        if experiment is None:
-            return posterior.plot(range(len(posterior.study.labels)), self._words(None))
-        return posterior.plot([posterior.number_of(experiment)], self._words(None))
+    def plot(self, *, experiment: str | None = None, kind: str = "data", page: int = 1) -> "Figure":
+        """Draw the fit, and return the figure.
+
+        Args:
+            experiment: Draw this experiment alone.
+            kind: "data" has a panel for each column of each experiment, with 90% credible and
+                prediction bands. "population" sets each `each` value's members against their
+                spread. "derived" has a histogram of each derived value.
+            page: Which 24 panels to draw. The figure says if there are more.
+        """
+        from .._plots.populations import plot_draws
+        from .figures import data_figure, population_figure
+
+        require_choice("kind of plot", kind, ("data", "population", "derived"))
+        if kind == "population":
+            return population_figure(self._posterior)
+        number = None if experiment is None else self._posterior.number_of(experiment)
+        if kind == "data":
+            return data_figure(self._posterior, number, page, self._words(None))
+        if not self.derived:
+            raise JaxrnError(
+                "Nothing is derived from the fitted values. Add 'R0 = beta / mu', say."
+            )
+        entries = by_entry(self.derived, self._labels, only=number)
+        return plot_draws(entries, page)
 
     def save(self, path: PathLike) -> None:
         """Write the posterior, the model and the data to NetCDF, for `load_fit` or ArviZ."""
-        data = self.data
         settings = Settings(
             likelihood=self.likelihood,
             method=self.method,
@@ -161,13 +229,18 @@ class Fit:
             warnings=list(self.warnings),
             mode=self.mode,
             particles=None if self.particles is None else int(self.particles),
-            experiments=list(data.experiments),
             ode=_solver_record(self._ode),
         )
+        groups = dict(self._groups)
+        if self.derived:
+            groups[_DERIVED] = as_dataset(self.derived, self._labels)
+        inputs = None if self.inputs is None else _saved_table(self.inputs)
         model = model_attribute(self.net)
-        write_fit(
-            path, SavedFit(model, settings, self._groups, data.times, data.columns, data.groups)
-        )
+        write_fit(path, SavedFit(model, settings, groups, _saved_table(self.data), inputs))
+
+
+def _saved_table(data: Data) -> SavedTable:
+    return SavedTable(*(getattr(data, field) for field in SavedTable._fields))
 
 
 def _solver_record(ode: ODE) -> SolverRecord:
@@ -183,17 +256,19 @@ def load_fit(path: PathLike, *, net: Network | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. `net` is needed only if its model had a Python function."""
     saved = read_fit(path)
     settings = saved.settings
+    derived = saved.groups.pop(_DERIVED, None)
     try:
-        labels = tuple(settings["experiments"])
         return Fit(
             net=net or model_from(saved.model, path),
-            data=Data(saved.times, saved.columns, saved.row_experiments, labels),
+            data=Data(**saved.data._asdict()),
             likelihood=settings["likelihood"],
             method=settings["method"],
             seed=settings["seed"],
             warnings=tuple(settings["warnings"]),
             mode=settings["mode"],
             particles=settings["particles"],
+            inputs=None if saved.inputs is None else Data(**saved.inputs._asdict()),
+            _saved_derived=None if derived is None else from_dataset(derived),
             _groups=saved.groups,
             _ode=ODE(**settings["ode"]),
         )

@@ -17,6 +17,7 @@ from .._language.statements import (
     Channel,
     Event,
     Input,
+    Let,
     Observation,
     Prior,
     Schedule,
@@ -121,6 +122,10 @@ def event_text(event: Event) -> str:
     return f"{_occasion_text(event)}: {actions}"
 
 
+def let_text(let: Let) -> str:
+    return f"let {let.name} = {expression_text(let.expression)}"
+
+
 def steady_text(steady: Steady) -> str:
     settings = ", ".join(f"{name} = {expression_text(value)}" for name, value in steady.settings)
     return f"start steady with {settings}" if settings else "start steady"
@@ -176,7 +181,7 @@ def model_text(structure: Structure, numbers: Mapping[str, Numeric]) -> str:
     ]
     lines = [
         *(f"{name} = {values[name]}" for name in unusual),
-        *(f"let {let.name} = {expression_text(let.expression)}" for let in structure.lets),
+        *map(let_text, structure.lets),
         *map(channel_text, structure.channels),
         *(f"{name} = {values[name]}" for name in (*structure.parameters, *structure.species)),
         *map(input_text, structure.table_inputs),

@@ -161,6 +161,13 @@ class Tables(NamedTuple):
     def are_empty(self) -> bool:
         return not self.signals and not self.doses
 
+    @property
+    def are_alike(self) -> bool:
+        """Whether every experiment has the same doses and inputs."""
+        fields = (field for each in (*self.signals, *self.doses) for field in vars(each).values())
+        tables = (field.entries for field in fields if isinstance(field, _Table))
+        return all(np.all(entries == entries[0]) for entries in tables)
+
 
 class _Additions:
     """The hidden states of a network, and what sets them."""

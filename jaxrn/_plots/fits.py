@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,6 +15,8 @@ _SHARE = 0.9
 _LARGE_PANEL, _SMALL_PANEL = (5.2, 3.4), (3.9, 2.8)  # inches
 _MOST_LARGE_PANELS = 4
 _LETTERS_PER_INCH = 9
+_LONG_RUN_GAP = 0.12  # from the last finite time to where the long run is drawn, in spans
+_MARKERS = {0: ("o", "data"), -1: ("v", "below the limit"), 1: ("^", "above the limit")}
 
 
 class FittedColumn(NamedTuple):
@@ -24,7 +26,9 @@ class FittedColumn(NamedTuple):
     name: str
     times: Float[np.ndarray, " row"]
     values: Float[np.ndarray, " row"]
-    ts: Float[np.ndarray, " time"]
+    censoring: Float[np.ndarray, " row"]  # -1 for a value below its number, and 1 for one above
+    doses: Float[np.ndarray, " dose"]
+    ts: Float[np.ndarray, " time"]  # the last may be infinite
     new_data: Float[np.ndarray, "draw time"]
     centres: Float[np.ndarray, "path time"]
 
@@ -33,14 +37,51 @@ def _wrapped(text: str, inches: float) -> str:
     return plain(textwrap.fill(text, int(_LETTERS_PER_INCH * inches)))
 
 
+def _draw_bands(
+    ax: Axes,
+    ts: Float[np.ndarray, " shown"],
+    which: Int[np.ndarray, " shown"],
+    column: FittedColumn,
+    shade: str,
+) -> None:
+    centres = column.centres[:, which]
+    band(
+        ax, ts, column.new_data[:, which], _SHARE, color=shade, alpha=0.18, label="90% of new data"
+    )
+    band(ax, ts, centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
+    ax.plot(ts, np.median(centres, axis=0), color=shade, label="median")
+
+
+def _draw_long_run(ax: Axes, column: FittedColumn, shade: str) -> float:
+    """Draw the bands at an infinite time to the right of the rest, and return where."""
+    finite = column.ts[column.ts < np.inf]
+    last = finite.max(initial=0.0)
+    gap = _LONG_RUN_GAP * (np.ptp(finite) if len(finite) > 1 and np.ptp(finite) else 1.0)
+    _draw_bands(ax, last + gap * np.array([0.7, 1.3]), np.array([-1, -1]), column, shade)
+    ticks = [tick for tick in ax.get_xticks() if finite.min(initial=last) <= tick <= last]
+    ax.set_xticks([*ticks, last + gap], [*(f"{tick:g}" for tick in ticks), "∞"])
+    return float(last + gap)
+
+
 def _draw(ax: Axes, column: FittedColumn, shade: str, size: tuple[float, float]) -> None:
-    band(ax, column.ts, column.new_data, _SHARE, color=shade, alpha=0.18, label="90% of new data")
-    band(ax, column.ts, column.centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
-    ax.plot(column.ts, np.median(column.centres, axis=0), color=shade, label="median")
-    ax.plot(column.times, column.values, "o", color="black", markersize=4, label="data")
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+    finite = np.flatnonzero(column.ts < np.inf)
+    _draw_bands(ax, column.ts[finite], finite, column, shade)
+    times = column.times
+    if column.ts[-1] == np.inf:
+        times = np.where(times == np.inf, _draw_long_run(ax, column, shade), times)
+    for side, (marker, label) in _MARKERS.items():
+        rows = (np.sign(column.censoring) == side) & ~np.isnan(column.values)
+        if rows.any():
+            face = "none" if side else "black"
+            points = times[rows], column.values[rows]
+            ax.plot(*points, marker, color="black", markerfacecolor=face, ms=4, label=label)
+    if len(column.doses):
+        top = np.full(len(column.doses), 0.97)
+        along_top = ax.get_xaxis_transform()
+        ax.plot(column.doses, top, "|", color="0.3", ms=9, transform=along_top, label="dose")
     ax.set(xlabel="time", ylabel=_wrapped(column.name, size[1]))
     ax.set_title(_wrapped(column.heading, size[0]), fontsize="medium")
-    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
 
 
 def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
@@ -53,8 +94,14 @@ def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
     figure, axes = grid(len(columns), across, size)
     for ax, column in zip(axes, columns, strict=True):
         _draw(ax, column, colour(names.index(column.name)), size)
+    entries = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(
-        *axes[0].get_legend_handles_labels(),
+        entries.values(),
+        entries,
         loc="outside lower center",
         ncols=4,
         frameon=False,

@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._arrays import Numeric, Tensor, Times, is_traced, stack
+from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, listing, require_choice, require_count, warn
 from .._language.expression import ONE, Name
 from .._language.statements import EXACT, Observation
@@ -114,7 +115,12 @@ def _measuring_every_species(net: Network, exactly: bool) -> Network:
 
 
 def _planned(
-    net: Network, likelihood: str, params: Iterable[str] | None, snapshots: bool, ode: ODE | None
+    net: Network,
+    likelihood: str,
+    params: Iterable[str] | None,
+    snapshots: bool,
+    ode: ODE | None,
+    inputs: Inputs,
 ) -> tuple[Network, Plan]:
     require_choice("likelihood", likelihood, (kind.name for kind in KERNELS))
     chosen = likelihood_named(likelihood, checked_settings(ode))
@@ -122,12 +128,13 @@ def _planned(
     structure = net._structure
     if not structure.observations:
         net = _measuring_every_species(net, exactly=chosen.has_intrinsic_noise)
-    chosen.require_support(net, net._structure.observations)
-    free = [name for name in structure.parameters if name in structure.leaves]
+    expanded = supply_for(net, inputs).expand(net)
+    chosen.require_support(expanded, net._structure.observations)
+    free = [name for name in structure.parameters if name in expanded._structure.leaves]
     names = chosen_names(net, params, [prior.name for prior in structure.priors] or free)
     for caveat in derivative_caveats(structure):  # compiled code warns only when traced
         warn(caveat)
-    return net, Plan(chosen, bool(snapshots), names)
+    return expanded, Plan(chosen, bool(snapshots), names)
 
 
 def fisher_information(
@@ -139,6 +146,7 @@ def fisher_information(
     snapshots: bool = False,
     repeats: int = 1,
     ode: ODE | None = None,
+    inputs: Inputs = None,
 ) -> Information:
     """The expected information in measuring every `observe` line at the times `ts`.
 
@@ -150,9 +158,10 @@ def fisher_information(
         snapshots: Whether each time samples another cell, and not one cell throughout.
         repeats: How many independent copies of the experiment there are.
         ode: The solver's settings.
+        inputs: The table of doses and inputs, as for `simulate`.
     """
     require_count("repeats", repeats)
-    net, plan = _planned(net, likelihood, params, snapshots, ode)
+    net, plan = _planned(net, likelihood, params, snapshots, ode, inputs)
     times = checked_times(ts, net.t0)
     matrix, report = information(plan, net, times)
     raise_if_failed(report.status, report.reached, times)
@@ -190,6 +199,7 @@ def best_times(
     snapshots: bool = False,
     window: tuple[float, float] | None = None,
     criterion: str = "D",
+    inputs: Inputs = None,
 ) -> Float[np.ndarray, " time"]:
     """As many times as `ts`, moved by Adam to where they tell the most. The optimum is local.
 
@@ -201,9 +211,10 @@ def best_times(
         snapshots: As for `fisher_information`.
         window: The earliest and latest times allowed. The default is from `t0` to the last of `ts`.
         criterion: "D" shrinks the volume of the joint error; "A", the sum of relative variances.
+        inputs: As for `fisher_information`.
     """
     require_choice("criterion", criterion, ("D", "A"))
-    net, plan = _planned(net, likelihood, params, snapshots, ODE(rtol=1e-7))
+    net, plan = _planned(net, likelihood, params, snapshots, ODE(rtol=1e-7), inputs)
     times = np.asarray(checked_times(ts, net.t0))
     limits = checked_times((net.t0, times[-1]) if window is None else window, net.t0)
     low, high = float(limits[0]), float(limits[-1])

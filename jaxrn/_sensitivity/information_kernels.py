@@ -19,6 +19,8 @@ from .._likelihoods.kalman import innovation, linearise, spread, without_roundin
 from .._likelihoods.lna import LinearNoise
 from .._likelihoods.ode import RateEquations
 from .._network.network import Network
+from .._network.structure import Structure
+from .._network.tables import per_interval
 from .._noise.base import inverse_or_zero
 from .._noise.table import NOISE
 from .._observation.experiment import observed_kinetics
@@ -33,6 +35,16 @@ class Plan(NamedTuple):
     names: tuple[str, ...]
 
 
+def _since_last_time(
+    structure: Structure, ts: Float[Tensor, " time"], states: Float[Array, "time species"]
+) -> Float[Array, "time species"]:
+    """The states, with each counter's running total cut to what `fired` reads."""
+    if not structure.counters:
+        return states
+    is_counter = np.isin(structure.species, structure.counters)
+    return jnp.where(is_counter, per_interval(ts, states.T).T, states)
+
+
 def _under_ode(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[Array, Report]:
     """Σ Jᵀ I J over measurements: I is a noise's information, and J its arguments' Jacobian."""
     observations = net._structure.observations
@@ -40,6 +52,7 @@ def _under_ode(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[Ar
     def arguments(shifts: Float[Tensor, " time"]) -> tuple[list[Array], tuple[list[Array], Report]]:
         moved = shifted(net, plan.names, shifts)
         states, report = solve_rate_equations(plan.likelihood.ode, Kinetics.of(moved), ts)
+        states = _since_last_time(moved._structure, ts, states)
         kinetics = observed_kinetics(moved, observations)
         each = [
             jax.vmap(lambda t, x, o=o: jnp.stack(kinetics.evaluate(o.expressions, t, x)))(
@@ -72,6 +85,14 @@ def _cells(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[_Cell,
     link = MomentEquations(net._structure).link
     steps, report = transitions(plan.likelihood.ode, Kinetics.of(net), ts)
     kinetics = observed_kinetics(net, observations)
+    if counters := net._structure.counters:
+        # A counter's deviation is forgotten as each interval of some length begins.
+        is_counter = np.isin(net.species, counters)[MomentEquations(net._structure).free]
+        is_reset = (jnp.diff(ts, prepend=net.t0) > 0)[:, None, None] & is_counter
+        steps = steps._replace(
+            mean=_since_last_time(net._structure, ts, steps.mean),
+            propagator=jnp.where(is_reset, 0.0, steps.propagator),
+        )
 
     def one_time(before: Array, inputs: tuple[Tensor, Transition]) -> tuple[Array, _Cell]:
         t, (mean, move, noise) = inputs

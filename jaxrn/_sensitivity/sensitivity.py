@@ -16,6 +16,7 @@ from .._analysis.roots import require_autonomous
 from .._analysis.stationary import stationary
 from .._arrays import Seed, Tensor, Times, is_traced, key_words, namespace
 from .._equations.lna import moments
+from .._equations.supply import Inputs, Supply, supply_for
 from .._errors import (
     JaxrnError,
     UnknownNameError,
@@ -31,7 +32,7 @@ from .._errors import (
 from .._network.network import Network, checked
 from .._network.structure import SIZE
 from .._simulation.jumps import JumpKernel
-from .._simulation.run import Run
+from .._simulation.run import Run, without_hidden_states
 from .._simulation.simulate import Method, kernel_for, simulate
 from .._solve.caveats import derivative_caveats
 from .._solve.flow import checked_times
@@ -160,7 +161,10 @@ _OF_JUMPS: dict[str, Callable[[Run], ArrayLike]] = {
 
 
 def _smooth_result(
-    of: str | Callable[[Network], ArrayLike], ts: Float[Tensor, " time"] | None, method: Method
+    of: str | Callable[[Network], ArrayLike],
+    ts: Float[Tensor, " time"] | None,
+    method: Method,
+    supply: Supply,
 ) -> Callable[[Network], ArrayLike]:
     if kernel_for(method)._random:
         raise UnsupportedError(
@@ -172,9 +176,18 @@ def _smooth_result(
     if ts is None:
         return _TIMELESS[of]
     if of == "paths":
-        return lambda net: simulate(net, ts, method).ys
+        return lambda net: simulate(net, ts, method, inputs=supply).ys
     ode = method if isinstance(method, ODE) else None
-    return lambda net: jnp.diagonal(moments(net, ts, ode=ode).cov, axis1=1, axis2=2)
+    return lambda net: jnp.diagonal(moments(net, ts, ode=ode, inputs=supply).cov, axis1=1, axis2=2)
+
+
+def _as_seen(run: Run, net: Network) -> Run:
+    """A run of the expanded network at some values, as one of `net` at those values."""
+    assert run.net is not None
+    moved = {
+        name: value for name, value in run.net._numbers.items() if name in net._structure.settable
+    }
+    return without_hidden_states(run, net.replace(moved))
 
 
 def _differentiated(
@@ -205,6 +218,7 @@ def sensitivity(
     paths: int = 10_000,
     key: Seed = None,
     step: float = 0.02,
+    inputs: Inputs = None,
 ) -> Sensitivity:
     """The derivatives of a result with respect to parameters, starts and size.
 
@@ -222,6 +236,7 @@ def sensitivity(
         key: Under "ssa", an integer or a JAX key.
         step: Under "ssa", the relative step to each side. The bias grows as its square, and the
             variance as its inverse.
+        inputs: As for `simulate`, for a result that has times.
     """
     net = checked(net)
     structure = net._structure
@@ -237,6 +252,13 @@ def sensitivity(
         )
     is_timed = ts is not None and (jumps or of in _OF_JUMPS)
     times = checked_times(ts, net.t0) if is_timed else None
+    if inputs is not None and not is_timed:
+        raise JaxrnError(
+            "inputs= is for paths or variances at given times. Pass it to your function."
+        )
+    supply = supply_for(net, inputs) if is_timed else Supply()
+    supplied = {signal.name for signal in supply.tables.signals}
+    parameters = [name for name in structure.parameters if name not in supplied]
     value: Tensor
     slopes: Tensor
     errors = None
@@ -245,14 +267,21 @@ def sensitivity(
         require_count("paths", paths, 2)
         require_positive("step", step, below=1)
         rates = structure.with_sources(structure.kinetic_inputs).difference(immovable(net))
-        names = chosen_names(net, params, (n for n in structure.parameters if n in rates))
+        names = chosen_names(net, params, (name for name in parameters if name in rates))
         statistic = of if callable(of) else _OF_JUMPS[of]
         value, slopes, errors = expectation_slopes(
-            net, names, statistic, step, times, method, paths, key_words(key)
+            supply.expand(net, by_events=False),
+            names,
+            lambda run: statistic(_as_seen(run, net)),
+            step,
+            times,
+            method,
+            paths,
+            key_words(key),
         )
     else:
-        names = chosen_names(net, params, (*structure.parameters, *net.species, SIZE))
-        result = _smooth_result(of, times, method)
+        names = chosen_names(net, params, (*parameters, *net.species, SIZE))
+        result = _smooth_result(of, times, method, supply)
         if is_timed or callable(of):
             for caveat in derivative_caveats(structure):  # compiled code warns only when traced
                 warn(caveat)

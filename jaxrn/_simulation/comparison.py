@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Seed, Times, key_words, seed_of
+from .._equations.supply import Inputs
 from .._errors import require_choice, require_count
 from .._network.network import Network
 from .hosts import locally
@@ -101,11 +102,14 @@ def compare(
     key: Seed = 0,
     *,
     exact_paths: int | None = None,
+    inputs: Inputs = None,
 ) -> Comparison:
     """Simulate by `method` and exactly, and measure the difference at each time in `ts`."""
     require_count("paths", paths)
     seed = seed_of(key_words(key))
     with locally():
-        approximate = simulate(net, ts, method, paths, seed)
-        exact = simulate(net, ts, "ssa", paths if exact_paths is None else exact_paths, seed + 1)
+        approximate = simulate(net, ts, method, paths, seed, inputs=inputs)
+        exact = simulate(
+            net, ts, "ssa", paths if exact_paths is None else exact_paths, seed + 1, inputs=inputs
+        )
     return Comparison(approximate, exact, distances(approximate, exact))

@@ -1,5 +1,7 @@
 """`Run`: simulated paths, readable by name."""
 
+import contextlib
+import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,8 +12,12 @@ from .._analysis.quantities import own_name
 from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, Tensor, is_traced, key_words, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, require_choice, suggestion
-from .._network.network import Network, per_path_names
+from .._language.expression import Name
+from .._language.statements import Let, fired_name, fired_reaction
+from .._network.network import Network, build, per_path_names
+from .._network.tables import per_interval
 from .._status import StatusField, WithStatus
+from .hosts import locally
 
 if TYPE_CHECKING:
     import pandas
@@ -20,9 +26,13 @@ if TYPE_CHECKING:
 
     from .._formats.files import PathLike
 
+_SAME_PATH = 1e-6  # of the largest value: a solver's error, where a counter changes its steps
+
 
 class Run(WithStatus, eqx.Module):
-    """Simulated paths. `run["A"]` reads a species, a `let` quantity or a parameter.
+    """Simulated paths. `run["A"]` reads a species, a `let`, a parameter or an input.
+
+    `run["fired(infection)"]` is how much that reaction fired since the time before.
 
     Attributes:
         ts: The times.
@@ -35,6 +45,7 @@ class Run(WithStatus, eqx.Module):
         key: The key of a random method.
         observed: For a prediction, each data column with its measurement noise.
         net: The network that was simulated.
+        tracked: Each input, and each `fired(reaction)` that the model uses.
     """
 
     ts: Float[Tensor, " time"]
@@ -46,6 +57,7 @@ class Run(WithStatus, eqx.Module):
     key: UInt32[Tensor, " 2"] | None = None
     observed: dict[str, Float[np.ndarray, "path time"]] = eqx.field(default_factory=dict)
     net: Network | None = None
+    tracked: dict[str, Float[Tensor, "*path time"]] = eqx.field(default_factory=dict)
 
     @property
     def seed(self) -> int | None:
@@ -78,20 +90,45 @@ class Run(WithStatus, eqx.Module):
     def _scope(self) -> dict[str, Numeric]:
         states = [self.ys[..., i] for i in range(len(self.species))]
         if self.net is None:
-            return dict(zip(self.species, states, strict=True))
+            return dict(zip(self.species, states, strict=True)) | self.tracked
         spare = (1,) * (self.ys.ndim - 1 - self.ts.ndim)
         times = self.ts.reshape(*self.ts.shape[:-1], *spare, -1)
         constants = {name: self._along_paths(value) for name, value in self.net._values.items()}
-        return self.net._structure.scope(constants, times, states)
+        return self.net._structure.scope(constants | self.tracked, times, states)
 
     def __getitem__(self, name: str) -> Float[Tensor, "*path time"]:
         if name in self.species:
             return self.ys[..., self.species.index(name)]
         readable = self._scope() | self.observed
         name = own_name(name, readable, self.species)
+        if name not in readable and (reaction := fired_reaction(str(name))):
+            return self._counted_again(reaction)
         if name not in readable:
             raise UnknownNameError(f"This run has no '{name}'. {suggestion(name, readable)}")
         return namespace(readable[name]).broadcast_to(readable[name], self.ys.shape[:-1])
+
+    def _counted_again(self, reaction: str) -> Float[np.ndarray, "*path time"]:
+        """Firings that the model does not name, from the same paths run again with a counter."""
+        from .simulate import METHODS, simulate
+
+        name = fired_name(reaction)
+        named = [] if self.net is None else [c.name for c in self.net._structure.channels if c.name]
+        if self.net is None or reaction not in named:
+            raise UnknownNameError(
+                f"No reaction is named '{reaction}'. {suggestion(reaction, named)}"
+            )
+        if self.method in METHODS and not is_traced(self) and not self._has_vmap_axes:
+            counting = build([Let("firings asked for", Name(name))], self.net, typed=False)
+            paths = len(self.ys) if self.ys.ndim == 3 else None
+            with contextlib.suppress(JaxrnError), locally():
+                again = simulate(counting, self.ts, self.method, paths, self.key, progress=False)
+                rounding = _SAME_PATH * np.max(np.abs(self.ys))
+                if name in again.tracked and np.allclose(again.ys, self.ys, 0, rounding):
+                    return np.asarray(again.tracked[name])
+        raise UnknownNameError(
+            f"This run did not count '{name}'. Name it in the model, as in 'let n = {name}', and "
+            f"simulate again by any method but 'pclna'."
+        )
 
     def __repr__(self) -> str:
         paths = f"{len(self.ys)} paths, " if np.ndim(self.ys) == 3 else ""
@@ -110,7 +147,8 @@ class Run(WithStatus, eqx.Module):
             )
         lets = [let.name for let in self.net._structure.lets] if self.net else []
         readable = self._scope() | self.observed | {name: self[name] for name in self.species}
-        names = list(dict.fromkeys([*self.species, *lets, *self.observed]))
+        wanted = dict.fromkeys([*self.species, *lets, *self.tracked, *self.observed])
+        names = [name for name in wanted if name in readable]
         path, time = (f"{axis}_" if axis in names else axis for axis in ("path", "time"))
         axes = {path: np.arange(len(self.ys))} if self.ys.ndim == 3 else {}
         axes[time] = np.asarray(self.ts)
@@ -156,6 +194,7 @@ class Run(WithStatus, eqx.Module):
             events=None if self.events is None else np.asarray(self.events),
             seed=self.seed,
             observed=self.observed,
+            tracked={name: np.asarray(values) for name, values in self.tracked.items()},
             model=model_attribute(net),
             per_path=per_path,
         )
@@ -206,6 +245,18 @@ class Run(WithStatus, eqx.Module):
         return plot_paths(ts, series, amount, as_bands, ax)
 
 
+def without_hidden_states(run: Run, net: Network) -> Run:
+    """A run of `net`, from one of its expansion by `tables.expanded`."""
+    assert run.net is not None
+    structure = run.net._structure
+    if structure == net._structure:
+        return run
+    tracked = {name: per_interval(run.ts, run[name]) for name in structure.counters}
+    tracked |= {each.name: run[each.name] for each in net._structure.table_inputs}
+    ys = run.ys[..., : len(net.species)]
+    return dataclasses.replace(run, ys=ys, species=net.species, net=net, tracked=tracked)
+
+
 def load_run(path: "PathLike", *, net: Network | None = None) -> Run:
     """Read a simulation that `Run.save` wrote.
 
@@ -226,5 +277,6 @@ def load_run(path: "PathLike", *, net: Network | None = None) -> Run:
         events=saved.events,
         key=None if saved.seed is None else key_words(saved.seed),
         observed=saved.observed,
+        tracked=dict(saved.tracked),
         net=None if net is None else net.replace(saved.per_path),
     )

@@ -10,6 +10,7 @@ from jaxtyping import UInt32
 
 from .._arrays import Seed, Tensor, Times, is_traced, key_words, seed_of, under_transformation
 from .._equations.rate_equations import warn_if_negative
+from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, require_choice, require_count
 from .._network.network import Network, checked, per_path_names
 from .._progress import progress_bar
@@ -22,7 +23,7 @@ from .kernel import Job, Kernel, Paths
 from .langevin import CLE
 from .linear_noise import LNA
 from .pclna.method import PCLNA
-from .run import Run
+from .run import Run, without_hidden_states
 from .ssa import SSA
 from .summary import Summary, Tally
 from .tau_leap import TauLeap
@@ -145,16 +146,26 @@ def run_ensemble(
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts), job.key
 
 
-def _summary(tally: Tally, kernel: Kernel, job: Job, seed: int | None) -> Summary:
+def _expanded_for(kernel: Kernel, net: Network, inputs: Inputs) -> Network:
+    supply = supply_for(net, inputs)
+    if isinstance(kernel, PCLNA):  # a running total has no attractor to follow
+        return supply.expand(net, reactions=(), by_events=False)
+    return supply.expand(net, by_events=not isinstance(kernel, CLE))
+
+
+def _summary(
+    tally: Tally, kernel: Kernel, job: Job, species: tuple[str, ...], seed: int | None
+) -> Summary:
+    shown = np.s_[:, : len(species)]
     paths = int(tally.paths)
     return Summary(
         ts=np.asarray(job.ts),
-        species=job.net.species,
+        species=species,
         paths=paths,
-        mean=tally.mean,
-        sd=np.sqrt(tally.squares / max(paths - 1, 1)),
-        low=tally.low,
-        high=tally.high,
+        mean=tally.mean[shown],
+        sd=np.sqrt(tally.squares[shown] / max(paths - 1, 1)),
+        low=tally.low[shown],
+        high=tally.high[shown],
         events=float(tally.events) / paths if kernel._counts_events else None,
         seed=seed,
     )
@@ -171,6 +182,7 @@ def simulate(
     keep: Literal["paths"] = ...,
     batch_size: int | None = ...,
     progress: bool = ...,
+    inputs: Inputs = ...,
 ) -> Run: ...
 
 
@@ -185,6 +197,7 @@ def simulate(
     keep: Literal["summary"],
     batch_size: int | None = ...,
     progress: bool = ...,
+    inputs: Inputs = ...,
 ) -> Summary: ...
 
 
@@ -199,6 +212,7 @@ def simulate(
     keep: str,
     batch_size: int | None = ...,
     progress: bool = ...,
+    inputs: Inputs = ...,
 ) -> Run | Summary: ...
 
 
@@ -212,6 +226,7 @@ def simulate(
     keep: str = "paths",
     batch_size: int | None = None,
     progress: bool = True,
+    inputs: Inputs = None,
 ) -> Run | Summary:
     """Simulate the network, and record it at the times `ts`.
 
@@ -226,11 +241,13 @@ def simulate(
         keep: "paths" returns a `Run`. "summary" returns a `Summary`, in bounded memory.
         batch_size: Paths to advance together. The default suits the platform.
         progress: Whether a long run shows a progress bar on stderr.
+        inputs: A table with times, and the columns that `input` and `given` read.
     """
     team = hosts.team_for(paths, net, ts, key)
     with team.failing_together():
         kernel = kernel_for(method)
-        net = checked(net, per_path=paths is not None)
+        given = checked(net, per_path=paths is not None)
+        net = _expanded_for(kernel, given, inputs)
         times = checked_times(ts, net.t0)
         count = _path_count(net, paths)
         require_choice("keep", keep, ("paths", "summary"))
@@ -253,12 +270,15 @@ def simulate(
         kernel, job, team, count, len(net.species), keep, batch_size, progress
     )
     if not kernel._random:
-        warn_if_negative(result.low if keep == "summary" else result.ys, net._structure)
+        states = result.low if keep == "summary" else result.ys
+        warn_if_negative(states[..., : len(given.species)], given._structure)
     if keep == "summary":
-        return _summary(result, kernel, job, seed_of(words) if kernel._random else None)
+        return _summary(
+            result, kernel, job, given.species, seed_of(words) if kernel._random else None
+        )
     if paths is None:
         result = jax.tree.map(lambda array: array[0], result)
-    return Run(
+    run = Run(
         times,
         result.ys,
         net.species,
@@ -268,3 +288,4 @@ def simulate(
         words if kernel._random else None,
         net=net,
     )
+    return without_hidden_states(run, given)

@@ -12,7 +12,7 @@ from .._formats.files import PathLike, as_path, replacing
 from .._language.syntax import parse_statements
 from .._network.network import Network, build
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_groups(

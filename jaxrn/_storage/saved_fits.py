@@ -12,6 +12,8 @@ from .._formats.files import PathLike
 from .netcdf import read_groups, write_groups
 
 _TABLE = "constant_data"
+_INPUTS = "inputs"
+_BLOCKS = (("table", "heading"), ("censoring", "censored_heading"), ("labels", "label_heading"))
 
 
 class SolverRecord(TypedDict):
@@ -28,30 +30,64 @@ class Settings(TypedDict):
     warnings: list[str]
     mode: dict[str, float]
     particles: int | None
-    experiments: list[str]
     ode: SolverRecord
+
+
+class SavedTable(NamedTuple):
+    times: Float[np.ndarray, " row"]
+    columns: dict[str, Float[np.ndarray, " row"]]
+    groups: Int[np.ndarray, " row"]
+    experiments: tuple[str, ...]
+    censoring: dict[str, Int[np.ndarray, " row"]]
+    labels: dict[str, tuple[str, ...]]
 
 
 class SavedFit(NamedTuple):
     model: str  # empty if the model cannot be written as text
     settings: Settings
     groups: dict[str, xr.Dataset]
-    times: Float[np.ndarray, " row"]
-    columns: dict[str, Float[np.ndarray, " row"]]
-    row_experiments: Int[np.ndarray, " row"]
+    data: SavedTable
+    inputs: SavedTable | None
+
+
+def _as_dataset(table: SavedTable) -> xr.Dataset:
+    """Headings go in coordinates, as NetCDF restricts the names of variables."""
+    dataset = xr.Dataset(
+        {"row_time": ("row", table.times), "row_experiment": ("row", table.groups)}
+    )
+    for (variable, axis), columns in zip(
+        _BLOCKS, (table.columns, table.censoring, table.labels), strict=True
+    ):
+        if columns:
+            dataset.coords[axis] = list(columns)
+            dataset[variable] = ("row", axis), np.stack(list(columns.values()), axis=1)
+    return dataset
+
+
+def _as_table(dataset: xr.Dataset, experiments: list[str]) -> SavedTable:
+    def block(variable: str, axis: str) -> dict[str, np.ndarray]:
+        if variable not in dataset and variable != "table":
+            return {}
+        return dict(zip(map(str, dataset[axis].values), dataset[variable].values.T, strict=True))
+
+    columns, censoring, labels = (block(*names) for names in _BLOCKS)
+    return SavedTable(
+        dataset["row_time"].values,
+        columns,
+        dataset["row_experiment"].values,
+        tuple(experiments),
+        censoring,
+        {heading: tuple(map(str, cells)) for heading, cells in labels.items()},
+    )
 
 
 def write_fit(path: PathLike, saved: SavedFit) -> None:
-    table = xr.Dataset(
-        {
-            "row_time": ("row", saved.times),
-            "row_experiment": ("row", saved.row_experiments),
-            "table": (("row", "heading"), np.stack(list(saved.columns.values()), axis=1)),
-        },
-        {"heading": list(saved.columns)},
-    )
-    attributes = {"model": saved.model, "settings": json.dumps(saved.settings)}
-    write_groups(path, "fit", saved.groups | {_TABLE: table}, attributes)
+    groups = saved.groups | {_TABLE: _as_dataset(saved.data)}
+    settings = {**saved.settings, "experiments": saved.data.experiments}
+    if saved.inputs is not None:
+        groups[_INPUTS] = _as_dataset(saved.inputs)
+        settings["input_experiments"] = saved.inputs.experiments
+    write_groups(path, "fit", groups, {"model": saved.model, "settings": json.dumps(settings)})
 
 
 def damaged(path: PathLike, fault: Exception) -> JaxrnError:
@@ -59,17 +95,15 @@ def damaged(path: PathLike, fault: Exception) -> JaxrnError:
 
 
 def read_fit(path: PathLike) -> SavedFit:
+    """Format 1 is format 2 without censoring, labels, inputs or derived values."""
     groups, attributes = read_groups(path, "fit")
     try:
-        table = groups.pop(_TABLE)
-        headings = map(str, table["heading"].values)
-        return SavedFit(
-            attributes["model"],
-            json.loads(attributes["settings"]),
-            {name: group for name, group in groups.items() if name},
-            table["row_time"].values,
-            dict(zip(headings, table["table"].values.T, strict=True)),
-            table["row_experiment"].values,
-        )
+        settings = json.loads(attributes["settings"])
+        data = _as_table(groups.pop(_TABLE), settings["experiments"])
+        inputs = None
+        if "input_experiments" in settings:
+            inputs = _as_table(groups.pop(_INPUTS), settings["input_experiments"])
+        named = {name: group for name, group in groups.items() if name}
+        return SavedFit(attributes["model"], settings, named, data, inputs)
     except (KeyError, ValueError, TypeError) as fault:
         raise damaged(path, fault) from None

@@ -20,6 +20,7 @@ class SavedRun(NamedTuple):
     events: Int[np.ndarray, "*path"] | None
     seed: int | None
     observed: dict[str, Float[np.ndarray, "*path time"]]
+    tracked: dict[str, Float[np.ndarray, "*path time"]]  # none in format 1
     model: str  # its text, or nothing
     per_path: dict[str, Float[np.ndarray, " path"]]
 
@@ -47,6 +48,8 @@ def write_run(path: PathLike, run: SavedRun) -> None:
         groups["per_path"] = _named("name", run.per_path, paths)
     if run.observed:
         groups["observed"] = _named("column", run.observed, (*paths, "time"))
+    if run.tracked:
+        groups["tracked"] = _named("quantity", run.tracked, (*paths, "time"))
     seed = "" if run.seed is None else str(run.seed)
     attributes = {"model": run.model, "method": run.method, "seed": seed}
     write_groups(path, "simulation", groups, attributes)
@@ -65,6 +68,7 @@ def read_run(path: PathLike) -> SavedRun:
             events=root["events"].values if "events" in root else None,
             seed=int(attributes["seed"]) if attributes["seed"] else None,
             observed=_by_name(groups, "observed", "column"),
+            tracked=_by_name(groups, "tracked", "quantity"),
             model=attributes["model"],
             per_path=_by_name(groups, "per_path", "name"),
         )

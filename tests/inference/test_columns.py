@@ -102,7 +102,7 @@ def test_a_lone_population_prior_is_explained_and_each_subject_is_drawn():
         fit = jaxrn.fit(net, data, method="map", starts=2, draws=200)
     figure = fit.plot()
     figure.canvas.draw()
-    assert len(figure.axes) == 24 and "first 24 of 26" in figure.get_suptitle()
+    assert len(figure.axes) == 24 and "24 of 26" in figure.get_suptitle()
     titles = [ax.title.get_window_extent() for ax in figure.axes]
     assert not titles[0].overlaps(titles[1]) and titles[3].x1 < figure.bbox.x1
 

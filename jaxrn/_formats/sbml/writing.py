@@ -13,10 +13,10 @@ from ..._kinetics.events import Events
 from ..._kinetics.kinetics import Kinetics
 from ..._language.expression import TIME, Call, Expression, Name, Number, call, substitute, walk
 from ..._language.operations import evaluate
-from ..._language.statements import NET, RULE, Channel, Event
+from ..._language.statements import NET, RULE, Channel, Event, Let, fired_name
 from ..._network.network import Network
-from ..._network.printing import inference_lines, operation_name, rate_expression
-from ..._network.structure import START_TIME
+from ..._network.printing import inference_lines, let_text, operation_name, rate_expression
+from ..._network.structure import START_TIME, Structure
 from .definitions import DEFINITIONS, PREFIX
 from .documents import NAMESPACE
 from .mathml import RELATIONS, SAME
@@ -90,6 +90,13 @@ class _Writer:
         self.time = call("+", Name(_CLOCK), Name(START_TIME))  # SBML's clock starts at 0
         self.lists: dict[str, Element] = {}
 
+    @property
+    def firing_lets(self) -> list[Let]:
+        """These depend on the times of observation, so they are kept with the `observe` lines."""
+        structure = self.structure
+        counts = set(map(fired_name, structure.counted_reactions))
+        return [let for let in structure.lets if counts & structure.inputs(let.expression)]
+
     def _fresh(self, name: str) -> str:
         id = re.sub(r"[^A-Za-z0-9_]", "_", name)
         while id in self.taken:
@@ -157,6 +164,8 @@ class _Writer:
                 derived.expression,
             )
         for let in structure.lets:
+            if let in self.firing_lets:
+                continue
             self._listed(
                 "Parameters",
                 "parameter",
@@ -230,7 +239,7 @@ class _Writer:
                 self._event(number + 1, event, bool(before[number]))
         model = Element("model")
         _add(_add(model, "annotation"), "model", xmlns=NAMESPACE).text = "\n".join(
-            inference_lines(structure)
+            [*(let_text(let) for let in self.firing_lets), *inference_lines(structure)]
         )
         order = (
             "FunctionDefinitions",
@@ -246,7 +255,26 @@ class _Writer:
         return model
 
 
+def _require_expressible(structure: Structure) -> None:
+    for statement in structure.table_inputs:
+        raise UnsupportedError(
+            f"SBML holds no table, so it cannot keep 'input {statement.name}'. Save the model as "
+            f"text, or write the input as a formula: 'let {statement.name} = where(t < 5, 0, 1)'."
+        )
+    for column in structure.dose_columns:
+        raise UnsupportedError(
+            f"SBML holds no table, so it cannot keep 'when given({column})'. Save the model as "
+            f"text, or write the doses with 'every' or 'when t >= ...'."
+        )
+    if structure.steady is not None:
+        raise UnsupportedError(
+            "SBML's starts are values, so it cannot keep 'start steady'. Save the model as text, "
+            "or set the starts from simulate(net, [t0])."
+        )
+
+
 def sbml_text(net: Network) -> str:
+    _require_expressible(net._structure)
     root = Element(
         "sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level="3", version="2"
     )

@@ -1,0 +1,136 @@
+"""The arrays and labels behind each of a fit's figures."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from .._errors import JaxrnError, listing
+from .._language.operations import evaluate
+from .._language.statements import EXPERIMENT
+from .._network.network import Network
+from .._observation.experiment import Experiment
+from .._plots.fits import FittedColumn, plot_fit
+from .._plots.pages import PANELS_ON_A_PAGE, paged
+from .._plots.populations import Population, plot_populations
+from .._simulation.run import Run
+from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
+from .predictive import noise_arguments
+
+_PLOTTED_TIMES = 161
+_MOST_MARKS = 1000
+_JUST_BEFORE = 1e-9  # as a share of the plot's span
+_POPULATION_DRAWS = 4000
+_SIMULATORS = {
+    "ode": "the rate equations",
+    "ssa": "exact paths",
+    "tau": "tau-leaping",
+    "cle": "Langevin paths",
+    "lna": "Gaussian paths",
+}
+
+
+def _made_by(runs: Iterable[Run]) -> str:
+    methods = dict.fromkeys(run.method for run in runs)
+    return listing(f"{_SIMULATORS.get(method, 'paths')} ({method})" for method in methods)
+
+
+def _dose_times(typical: Network, experiment: Experiment, end: float) -> Float[np.ndarray, " dose"]:
+    """Those of the table's doses and of the model's schedules."""
+    times = [doses.course(int(experiment.number)).times for doses in experiment.tables.doses]
+    values = typical._values
+    scope = typical._structure.scope(values, typical.t0, typical.initial.values())
+    for event in typical._structure.events:
+        if event.schedule is not None:
+            period, first, last = (evaluate(time, scope) for time in event.schedule)
+            scheduled = first + period * np.arange(_MOST_MARKS)
+            times.append(scheduled[scheduled <= last + _JUST_BEFORE * period])
+    marks = np.unique(np.concatenate([np.zeros(0), *times]))
+    return marks[(marks >= typical.t0) & (marks <= end)]
+
+
+def _plotted_times(
+    typical: Network, experiment: Experiment, doses: Float[np.ndarray, " dose"], end: float
+) -> Float[np.ndarray, " time"]:
+    times = experiment.rows.times
+    if typical._structure.counted_reactions:  # firings are counted from one row to the next
+        return np.unique(times)
+    grid = np.linspace(typical.t0, end, _PLOTTED_TIMES)
+    if 0 < len(doses) <= _PLOTTED_TIMES // 4:
+        # In place of their neighbours, so that every experiment has as many times to compile for.
+        edges = np.append(doses, np.maximum(doses - _JUST_BEFORE * np.ptp(grid), typical.t0))
+        grid = np.sort(np.append(edges, np.linspace(typical.t0, end, len(grid) - len(edges))))
+    return np.append(grid, np.inf) if times[-1] == np.inf else grid
+
+
+def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[FittedColumn], Run]:
+    experiment = posterior.study.experiments[number]
+    rows = experiment.rows
+    typical = posterior.typical(number)
+    end = np.max(rows.times, initial=typical.t0, where=rows.times < np.inf)
+    doses = _dose_times(typical, experiment, end)
+    ts = _plotted_times(typical, experiment, doses, end)
+    new = hidden = posterior.predict(ts, PREDICTED_DRAWS, number, words)
+    if posterior.likelihood.has_intrinsic_noise:
+        hidden = posterior.smooth(ts, SMOOTHED_DRAWS, number, words)
+    along_paths = noise_arguments(hidden, experiment.parameters_at(ts))
+    columns = []
+    for observation, values in zip(experiment.observations, rows.values.T, strict=True):
+        noise, arguments = along_paths[observation.name]
+        columns.append(
+            FittedColumn(
+                heading=posterior.study.labels[number],
+                name=observation.name,
+                times=rows.times,
+                values=values,
+                censoring=rows.censoring.get(observation.name, np.zeros(len(values))),
+                doses=doses,
+                ts=ts,
+                new_data=new.observed[observation.name],
+                centres=noise.centre(*arguments),
+            )
+        )
+    return columns, new
+
+
+def pages_of(posterior: Posterior, number: int | None = None, page: int = 1) -> list[Sequence[int]]:
+    """The experiments on each page."""
+    experiments = posterior.study.experiments
+    per_page = max(PANELS_ON_A_PAGE // len(experiments.observations), 1)
+    return paged(range(len(experiments)) if number is None else [number], per_page, page)
+
+
+def data_figure(posterior: Posterior, number: int | None, page: int, words: Words) -> Figure:
+    pages = pages_of(posterior, number, page)
+    drawn = [_columns(posterior, shown, words) for shown in pages[page - 1]]
+    caption = f"New data by {_made_by(run for _, run in drawn)}."
+    if len(pages) > 1:
+        caption += (
+            f" Page {page} of {len(pages)}, with {len(drawn)} of "
+            f"{len(posterior.study.experiments)} experiments; choose another with page=."
+        )
+    return plot_fit([column for columns, _ in drawn for column in columns], caption)
+
+
+def population_figure(posterior: Posterior) -> Figure:
+    study = posterior.study
+    effects = [prior for prior in study.net._structure.priors if prior.by is not None]
+    if not effects:
+        raise JaxrnError(
+            "This model has no population. Give it one, as in 'each k ~ LogNormal(mu, omega)'."
+        )
+    newcomers, _ = posterior._drawn(_POPULATION_DRAWS, None)
+    populations = []
+    for prior in effects:
+        labels = study.labels if prior.by == EXPERIMENT else study.labels_by[str(prior.by)]
+        members = posterior.samples[prior.name]
+        populations.append(
+            Population(
+                prior.name,
+                list(dict.fromkeys(labels)),
+                members.reshape(-1, members.shape[-1]),
+                newcomers._values[prior.name],
+            )
+        )
+    return plot_populations(populations)
