@@ -43,7 +43,8 @@ class TruncatedNormal(dist.Distribution):
         self.scale = scale
         self.low = low
         self.high = high
-        super().__init__(validate_args=False)
+        given = (argument for argument in (loc, scale, low, high) if argument is not None)
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, given)), validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -69,7 +70,7 @@ class TruncatedNormal(dist.Distribution):
         sign = jnp.where(low > 0, -1.0, 1.0)  # mirrored, as in `_log_mass`
         inner = jnp.where(low > 0, -low, high)
         outer = jnp.where(low > 0, -high, low)
-        u = jax.random.uniform(key, sample_shape, minval=np.finfo(float).tiny)
+        u = jax.random.uniform(key, self.shape(sample_shape), minval=np.finfo(float).tiny)
         log_level = jnp.logaddexp(log_ndtr(inner) + jnp.log(u), log_ndtr(outer) + jnp.log1p(-u))
         # Past where probabilities underflow, the tail is exponential.
         in_tail = inner - (log_level - log_ndtr(inner)) / inner

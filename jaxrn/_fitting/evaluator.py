@@ -1,5 +1,6 @@
 """One compiled evaluator of a model's potential and gradient, for work that runs in NumPy."""
 
+import copy
 import dataclasses
 import time
 from collections.abc import Callable
@@ -83,9 +84,15 @@ class Evaluator:
         self._batch = tuned_jit(_evaluate_batch, **QUICK_COMPILE)
         self._seconds_per_point = 0.0
 
+    def of(self, model: Model) -> "Evaluator":
+        """For a model that differs only in its numbers, and so shares the compiled code."""
+        other = copy.copy(self)
+        other.model = jax.device_put(model)
+        return other
+
     def compile(self, then: Callable[[], object]) -> None:
         """Trace, call `then`, and compile. Compiling frees the GIL for whatever `then` began."""
-        blank = np.zeros((_BATCH, len(self.model.names)))
+        blank = np.zeros((_BATCH, self.model.size))
         lowered = self._batch.lower(self.model, blank, blank[:, 0], 0)
         then()
         lowered.compile()

@@ -22,7 +22,7 @@ from .._runtime import cores
 from .._solve.settings import ODE, checked_settings
 from .._threads import ContextExecutor, workspace
 from . import reporting
-from .groups import as_groups
+from .groups import as_groups, posterior_group, scalar_draws
 from .laplace import by_laplace
 from .model import FIT_SETTINGS, Model, prepared
 from .nuts import MAX_TREE_DEPTH, by_nuts
@@ -114,7 +114,8 @@ def fit(
         outcome = METHODS[method](model, request)
 
     by_chain = (outcome.chains, draws)
-    samples = dict(zip(model.names, outcome.values.T.reshape(-1, *by_chain), strict=True))
+    posterior = posterior_group(model.by_name(outcome.values.reshape(*by_chain, -1)), study)
+    samples = scalar_draws(posterior)
     messages = [
         *reporting.sampler_warnings(samples, outcome.statistics, 2**MAX_TREE_DEPTH - 1),
         *reporting.rival_warnings(outcome.modes, outcome.zs, model.names),
@@ -126,7 +127,7 @@ def fit(
     used = outcome.likelihood
     mode = {}
     if not used.is_random:
-        mode = dict(zip(model.names, outcome.modes[0].values.tolist(), strict=True))
+        mode = {name: v.tolist() for name, v in model.by_name(outcome.modes[0].values).items()}
     return Fit(
         net=model.net,
         data=table,
@@ -137,6 +138,6 @@ def fit(
         mode=mode,
         particles=used.particles if used.is_random else None,
         inputs=input_table,
-        _groups=as_groups(samples, outcome.statistics, terms, study),
+        _groups=as_groups(posterior, outcome.statistics, terms, study),
         _ode=dataclasses.replace(used.ode, max_steps=max(settings.max_steps, ODE.max_steps)),
     )

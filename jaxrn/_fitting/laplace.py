@@ -18,8 +18,8 @@ _MOST_SHIFT = 0.5  # in sd, besides three standard errors
 def polished(evaluate: Evaluator, mode: Mode) -> Mode:
     """The mode after Newton's steps, since the search stops as soon as a sampler could start."""
     for _ in range(_NEWTON_STEPS):
-        whitened_gradient = evaluate(mode.z[None]).gradient[0] @ mode.factor
-        z = mode.z - mode.factor @ whitened_gradient
+        whitened_gradient = mode.slopes(evaluate(mode.z[None]).gradient[0])
+        z = mode.z - mode.offsets(whitened_gradient)
         there = evaluate(z[None])
         if not there.potential[0] < mode.potential:
             break
@@ -34,7 +34,7 @@ def gaussian_outcome(
     count = request.draws
     half = request.rng.normal(size=(-(-count // 2), len(gaussian.z)))
     normals = request.rng.permutation(np.concatenate([half, -half]))[:count]
-    zs = gaussian.z + normals @ gaussian.factor.T
+    zs = gaussian.z + gaussian.offsets(normals)
     results = evaluate(zs)
     possible = np.isfinite(results.potential)
     if not possible.any():

@@ -30,19 +30,34 @@ _MOST_MODES = 6
 _NEGLIGIBLE = 10  # below the best mode, in logs, besides one for each coordinate
 ROUNDS = len(_SHARES) * _STAGE_ROUNDS + _FINAL_ROUNDS
 
+Vectors = Float[np.ndarray, "*point fitted"]
+
 
 class Mode(NamedTuple):
-    """`z + factor @ standard normal` approximates the posterior near this mode."""
+    """`z + offsets(standard normal)` approximates the posterior near this mode.
+
+    The factor is for the shared values. The residuals of effects are independent, with `widths`.
+    """
 
     z: Float[np.ndarray, " fitted"]
-    factor: Float[np.ndarray, "fitted fitted"]
+    factor: Float[np.ndarray, "shared shared"]
     values: Float[np.ndarray, " fitted"]
     potential: float
     steps: int
+    widths: Float[np.ndarray, " residual"] = np.zeros(0)
 
     @property
     def log_mass(self) -> float:
         return float(np.linalg.slogdet(self.factor)[1]) - self.potential
+
+    def offsets(self, whitened: Vectors) -> Vectors:
+        shared, residuals = np.split(whitened, [len(self.factor)], axis=-1)
+        return np.concatenate([shared @ self.factor.T, residuals * self.widths], axis=-1)
+
+    def slopes(self, gradient: Vectors) -> Vectors:
+        """A gradient with respect to the whitened coordinates."""
+        shared, residuals = np.split(gradient, [len(self.factor)], axis=-1)
+        return np.concatenate([shared @ self.factor, residuals * self.widths], axis=-1)
 
 
 def _spread(zs: Float[np.ndarray, "draw fitted"]) -> Float[np.ndarray, " fitted"]:

@@ -50,7 +50,7 @@ class Settings:
 
 class _Chain(NamedTuple):
     centre: Float[Numeric, " fitted"]
-    factor: Float[Numeric, "fitted fitted"]
+    factor: Float[Numeric, "shared shared"]
     start: ParamInfo
     key: UInt32[Numeric, " 2"]
 
@@ -69,7 +69,7 @@ def _initial_state(
         chain.start,
         settings.warmup,
         step_size=_FIRST_STEP_SIZE,
-        dense_mass=True,
+        dense_mass=not model.effects.blocks,  # whose cost is quadratic in the subjects
         adapt_mass_matrix=settings.warmup >= _FEWEST_FOR_MASS,
         target_accept_prob=settings.target_accept,
         trajectory_length=None,
@@ -82,7 +82,14 @@ def _initial_state(
 
 def _kernels() -> tuple[_Kernel, _Kernel]:
     def whitened(model: Model, chain: _Chain) -> Callable[[Array], Array]:
-        return lambda u: model.potential(chain.centre + jnp.sum(chain.factor * u, axis=1))[0]
+        def potential(u: Array) -> Array:
+            shared = len(chain.factor)
+            offsets = jnp.sum(chain.factor * u[:shared], axis=1)
+            if model.effects.blocks:
+                offsets = jnp.concatenate([offsets, u[shared:]])
+            return model.potential(chain.centre + offsets)[0]
+
+        return potential
 
     return hmc(potential_fn_gen=whitened, algo="NUTS")
 
@@ -124,8 +131,9 @@ def _advance(
 
 @_raw_threefry_keys()
 def _blank(settings: Settings, model: Model) -> tuple[_Chain, HMCState]:
-    z = np.zeros(len(model.names))
-    chain = _Chain(z, np.diag(z), ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32))
+    z = np.zeros(model.size)
+    factor = np.eye(len(model.names))
+    chain = _Chain(z, factor, ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32))
     shapes = jax.eval_shape(
         lambda chain: _initial_state(settings, _kernels()[0], model, chain), chain
     )
@@ -142,10 +150,10 @@ def _compile_sampler(settings: Settings, model: Model) -> HMCState:
 def _chain(evaluate: Evaluator, mode: Mode, rng: np.random.Generator) -> _Chain:
     """A chain that starts at a draw from the mode's Gaussian, drawn in until it is plausible."""
     tries = rng.normal(size=(len(_START_REACHES), len(mode.z))) * _START_REACHES[:, None]
-    results = evaluate(mode.z + tries @ mode.factor.T)
+    results = evaluate(mode.z + mode.offsets(tries))
     plausible = mode.potential + _START_SLACK + 2 * len(mode.z)
     i = np.argmax(results.potential < plausible)
-    start = ParamInfo(tries[i], np.asarray(results.potential[i]), results.gradient[i] @ mode.factor)
+    start = ParamInfo(tries[i], np.asarray(results.potential[i]), mode.slopes(results.gradient[i]))
     return _Chain(mode.z, mode.factor, start, rng.integers(2**32, size=2, dtype=np.uint32))
 
 
@@ -182,7 +190,7 @@ def _sample(
     # More threads than cores share them evenly, so that three chains keep two cores busy.
     results = list(in_threads(one, starts, min(request.chains, 2 * cores())))
     statistics = jax.tree.map(lambda *parts: np.stack(parts), *results)
-    return mode.z + statistics.pop("position") @ mode.factor.T, statistics
+    return mode.z + mode.offsets(statistics.pop("position")), statistics
 
 
 def _statuses_nearby(

@@ -12,12 +12,14 @@ from .._errors import JaxrnError, listing, require_count, suggestion
 from .._likelihoods.base import Likelihood
 from .._network.network import Network
 from .._observation.experiment import Experiment
+from .._observation.grouping import grouping_of
 from .._observation.study import Study
 from .._simulation.kernel import lanes_of
 from .._simulation.run import Run, without_hidden_states
 from .._simulation.simulate import Method
 from .._solve.flow import checked_times, raise_if_failed
 from .predictive import measured, replicates
+from .priors import each_priors, with_new_effects
 from .scenarios import changed, first_change
 
 PREDICTED_DRAWS = 1000
@@ -42,15 +44,27 @@ class Posterior:
             )
         return labels.index(str(label))
 
-    def _drawn(self, draws: int, number: int | None) -> tuple[Network, int]:
-        """The network with a value for each of up to `draws` paths, and how many there are."""
+    def _drawn(
+        self, draws: int, number: int | None, words: Words | None = None
+    ) -> tuple[Network, int]:
+        """The network with a value for each of up to `draws` paths, and how many there are.
+
+        `each` values are the experiment's own, or else those of new subjects, drawn from `words`.
+        """
         require_count("draws", draws)
         net = self.study.net
         if number is not None:
             net = self.study.experiments[number].conditioned(net)
-        total = next(iter(self.samples.values())).size
+        total = np.prod(next(iter(self.samples.values())).shape[:2])
         chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
-        values = {name: each.ravel()[chosen] for name, each in self.samples.items()}
+        values = {name: np.concatenate(each)[chosen] for name, each in self.samples.items()}
+        for prior in each_priors(net._structure):
+            by_group = values.pop(prior.name)
+            if number is not None:
+                values[prior.name] = by_group[:, grouping_of(self.study, prior).members[number]]
+        if number is None:
+            rng = np.random.default_rng([*np.asarray([] if words is None else words), 1])
+            return with_new_effects(net.replace(values), len(chosen), rng), len(chosen)
         return net.replace(values), len(chosen)
 
     def typical(self, number: int | None) -> Network:
@@ -81,7 +95,7 @@ class Posterior:
         changes: str | None = None,
         inputs: Inputs = None,
     ) -> Run:
-        drawn, paths = self._drawn(draws, number)
+        drawn, paths = self._drawn(draws, number, words)
         if inputs is None:
             net, supply, _ = changed(drawn, self._supply(drawn, number, None), changes)
         else:  # the changes may be what reads the table

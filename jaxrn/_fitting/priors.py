@@ -1,7 +1,8 @@
 """Priors as NumPyro distributions, and the map from unconstrained coordinates to values."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, untraced
+from .._arrays import Numeric, stack, untraced
 from .._errors import JaxrnError
 from .._language.expression import Expression, Number, names_in
 from .._language.families import PRIORS, infinite_fault
@@ -19,6 +20,7 @@ from .._language.statements import Prior, Statement, Value
 from .._language.syntax import parse_statements
 from .._network.assembly import prior_quantile, require_settable
 from .._network.network import Network, build
+from .._network.structure import Structure
 from .distributions import (
     OnItsSupport,
     TruncatedNormal,
@@ -67,6 +69,22 @@ def _as_statements(net: Network, name: str, given: GivenPrior) -> list[Statement
     return [prior, Value(name, Number(median))]
 
 
+def each_priors(structure: Structure) -> list[Prior]:
+    return [prior for prior in structure.priors if prior.by is not None]
+
+
+def shared_priors(structure: Structure) -> list[Prior]:
+    return [prior for prior in structure.priors if prior.by is None]
+
+
+def _grouped_as_before(statement: Statement, structure: Structure) -> Statement:
+    """A new distribution for an `each` value leaves it one."""
+    groupings = {prior.name: prior.by for prior in each_priors(structure)}
+    if isinstance(statement, Prior) and statement.name in groupings:
+        return dataclasses.replace(statement, by=groupings[statement.name])
+    return statement
+
+
 def _is_infinite(expression: Expression) -> bool:
     is_literal = not list(names_in(expression))
     return is_literal and bool(np.isinf(untraced(evaluate, expression, {})))
@@ -97,9 +115,8 @@ def with_priors(net: Network, priors: Mapping[str, GivenPrior] | None) -> Networ
     for name in set(priors or ()).difference(default_noise):
         require_settable(net._structure, name)
     if priors:
-        net = build(
-            [s for name, given in priors.items() for s in _as_statements(net, name, given)], net
-        )
+        statements = [s for name, given in priors.items() for s in _as_statements(net, name, given)]
+        net = build([_grouped_as_before(s, net._structure) for s in statements], net)
     if not net._structure.priors:
         example = next(iter(net._structure.parameters), net.species[0])
         raise JaxrnError(
@@ -112,29 +129,35 @@ def with_priors(net: Network, priors: Mapping[str, GivenPrior] | None) -> Networ
     return net.replace({prior.name: values[prior.name] for prior in net._structure.priors})
 
 
-def _distribution(prior: Prior, net: Network) -> dist.Distribution:
-    if prior.distribution is not None:
-        return OnItsSupport(prior.distribution, untraced(true_support, prior.distribution))
+def arguments_of(prior: Prior, net: Network) -> dict[str, Numeric]:
     values = net._values
     named = zip(PRIORS[prior.family].arguments, prior.expressions, strict=True)
     # NumPyro takes an infinite bound as one left out.
-    arguments = {name: evaluate(e, values) for name, e in named if not _is_infinite(e)}
+    return {name: evaluate(e, values) for name, e in named if not _is_infinite(e)}
+
+
+def distribution_of(prior: Prior, net: Network) -> dist.Distribution:
+    if prior.distribution is not None:
+        return OnItsSupport(prior.distribution, untraced(true_support, prior.distribution))
+    arguments = arguments_of(prior, net)
     if prior.family == "TruncatedNormal":
         return TruncatedNormal(**arguments)
     return getattr(dist, prior.family)(**arguments, validate_args=False)
 
 
-def through_priors(net: Network, site: Callable[[str, dist.Distribution], Numeric]) -> Network:
-    """The network with each fitted value set by `site`, in turn, since a prior may use others."""
-    for prior in net._structure.priors:
-        net = net.replace({prior.name: site(prior.name, _distribution(prior, net))})
+def through_priors(
+    net: Network, priors: Collection[Prior], site: Callable[[str, dist.Distribution], Numeric]
+) -> Network:
+    """The network with these values set by `site`, in turn, since a prior may use others."""
+    for prior in priors:
+        net = net.replace({prior.name: site(prior.name, distribution_of(prior, net))})
     return net
 
 
 def constrain(
     net: Network, z: Float[Array, " fitted"]
 ) -> tuple[Network, Float[Array, " fitted"], Float[Array, ""]]:
-    """The network at these coordinates, its fitted values, and the log prior density of `z`."""
+    """The network at these coordinates, its shared values, and the log prior density of `z`."""
     values: list[Array] = []
     log_densities = [jnp.zeros(())]
 
@@ -146,8 +169,8 @@ def constrain(
         log_densities.append(distribution.log_prob(value) + stretch)
         return value
 
-    net = through_priors(net, site)
-    return net, jnp.stack(values), functools.reduce(jnp.add, log_densities)
+    net = through_priors(net, shared_priors(net._structure), site)
+    return net, jnp.asarray(stack(values)), functools.reduce(jnp.add, log_densities)
 
 
 @jax.jit
@@ -160,21 +183,35 @@ def unconstrain(net: Network, points: Float[Array, "point fitted"]) -> Float[Arr
             coordinates.append(dist.biject_to(distribution.support).inv(value))
             return value
 
-        through_priors(net, site)
+        through_priors(net, net._structure.priors, site)
         return jnp.stack(coordinates)
 
     return jax.vmap(one)(points)
 
 
+def _drawn_from(prior: Prior, net: Network, count: int, rng: np.random.Generator) -> Numeric:
+    """A stratified sample. The network may have a value for each draw."""
+    if prior.distribution is not None:
+        return draws_of(prior.distribution, int(rng.integers(2**31)), count)
+    levels = (rng.permutation(count) + rng.uniform(size=count)) / count
+    return prior_quantile(prior, levels, net._values)
+
+
+def with_new_effects(
+    net: Network, paths: int, rng: np.random.Generator, keep: Collection[str] = ()
+) -> Network:
+    """The network with a new subject on each path: a draw from each `each` prior not in `keep`."""
+    for prior in each_priors(net._structure):
+        if prior.name not in keep:
+            net = net.replace({prior.name: _drawn_from(prior, net, paths, rng)})
+    return net
+
+
 def draw_priors(
     net: Network, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "draw fitted"]:
-    """A Latin hypercube sample of the prior."""
+    """A Latin hypercube sample of the prior. An `each` value is that of one new subject."""
     draws: dict[str, Numeric] = {}
     for prior in net._structure.priors:
-        if prior.distribution is not None:
-            draws[prior.name] = draws_of(prior.distribution, int(rng.integers(2**31)), count)
-        else:
-            levels = (rng.permutation(count) + rng.uniform(size=count)) / count
-            draws[prior.name] = prior_quantile(prior, levels, net.replace(draws)._values)
+        draws[prior.name] = _drawn_from(prior, net.replace(draws), count, rng)
     return np.stack(list(draws.values()), axis=1)

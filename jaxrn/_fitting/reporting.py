@@ -121,7 +121,13 @@ def sampler_warnings(
 def rival_warnings(
     modes: list[Mode], zs: Float[np.ndarray, "draw fitted"], names: list[str]
 ) -> list[str]:
-    """A mode that holds over 1% as much mass as the best, and that no draw came near."""
+    """A mode that holds over 1% as much mass as the best, and that no draw came near.
+
+    `names` are the shared values, by which alone the modes are told apart.
+    """
+    shared = len(names)
+    zs = zs[:, :shared]
+    modes = [mode._replace(z=mode.z[:shared]) for mode in modes]
     messages = []
     for mode in modes[1:]:
         best = modes[0]

@@ -31,6 +31,7 @@ from .._storage.saved_fits import (
 )
 from .checks import predictive_check
 from .derived import Saved, as_dataset, by_entry, derived_draws, from_dataset
+from .groups import scalar_draws
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
 from .reporting import inference_data, summarise
 
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 _DERIVED = "derived"
 _MOST_DERIVED_ROWS = 20
+_MOST_PRINTED_GROUPS = 6
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
 
@@ -54,7 +56,8 @@ class Fit:
         seed: The integer to give as `key` to repeat the fit.
         warnings: What was warned about when it was made.
         mode: The fitted values where the posterior density is greatest, on the scale that is
-            sampled: the logarithm of a positive value. Empty for the "particle" likelihood.
+            sampled: the logarithm of a positive value. An `each` value has a list, and the shared
+            values are then near their marginal mode. Empty for the "particle" likelihood.
         particles: How many the "particle" likelihood used.
         inputs: The separate table of doses and inputs, if there was one.
     """
@@ -65,7 +68,7 @@ class Fit:
     method: str
     seed: int
     warnings: tuple[str, ...]
-    mode: dict[str, float]
+    mode: dict[str, float | list[float]]
     particles: int | None
     _groups: dict[str, xr.Dataset]
     _ode: ODE
@@ -73,8 +76,8 @@ class Fit:
     _saved_derived: Saved | None = None
 
     @functools.cached_property
-    def samples(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
-        """The draws of each fitted value."""
+    def samples(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """The draws of each fitted value. An `each` value has a last axis, of its labels."""
         return {str(name): draws.to_numpy() for name, draws in self._groups["posterior"].items()}
 
     @functools.cached_property
@@ -104,11 +107,37 @@ class Fit:
         return inference_data(self._groups)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each fitted value: mean, sd, quantiles, effective sample sizes and R-hat."""
-        return summarise(self.samples, "sample_stats" in self._groups)
+        """A row for each fitted value: mean, sd, quantiles, effective sample sizes and R-hat.
+
+        An `each` value has a row for each label, such as `ka[3]`.
+        """
+        return self._summary_of(self._groups["posterior"])
+
+    def _summary_of(self, posterior: xr.Dataset) -> pd.DataFrame:
+        return summarise(scalar_draws(posterior), "sample_stats" in self._groups)
+
+    def _fitted_table(self) -> str:
+        """An `each` value with many labels takes one line."""
+        posterior = self._groups["posterior"]
+        long = [
+            name
+            for name, draws in posterior.items()
+            if draws.ndim > 2 and draws.shape[2] > _MOST_PRINTED_GROUPS
+        ]
+        lines = []
+        if shown := posterior.drop_vars(long):
+            summary = self._summary_of(shown)
+            lines.append(summary.to_string(float_format="{:.4g}".format, formatters=_FORMATS))
+        for name in long:
+            means = posterior[name].mean(("chain", "draw"))
+            lines.append(
+                f"{name} has {means.size} values, by {means.dims[0]}, with means from "
+                f"{means.min():.4g} to {means.max():.4g}. summary() lists them."
+            )
+        return "\n".join(lines)
 
     def _tables(self) -> str:
-        text = self.summary().to_string(float_format="{:.4g}".format, formatters=_FORMATS)
+        text = self._fitted_table()
         if not self.derived:
             return text
         derived = self.derived_summary()

@@ -11,6 +11,7 @@ from .._status import Status
 from .evaluator import Evaluator
 from .model import Model
 from .modes import Mode, candidates, climb, distinct_modes
+from .population import Restricted, population_modes, with_groups_alike
 
 _TRIAL_POINTS = 16
 
@@ -39,8 +40,16 @@ def search(
     evaluate = Evaluator(_with_settings(model, first_choice), pool)
     points = candidates(model.net, starts, rng)
     evaluate.compile(then=lambda: compile_ahead(evaluate.model))
+    if model.effects.blocks:
+        evaluate, points = with_groups_alike(evaluate, points, rng)
+
+    def finished(modes: list[Mode]) -> tuple[Evaluator, list[Mode]]:
+        if isinstance(evaluate, Restricted):
+            return population_modes(evaluate, modes, points, starts, rng)
+        return evaluate, modes
+
     if not is_auto:
-        return evaluate, distinct_modes(evaluate, climb(evaluate, points, starts, tick), points)
+        return finished(distinct_modes(evaluate, climb(evaluate, points, starts, tick), points))
 
     trial = evaluate(points.zs[:_TRIAL_POINTS])
     if np.mean(trial.status == Status.TOO_MANY_STEPS) < 0.5:
@@ -48,6 +57,8 @@ def search(
         modes = distinct_modes(evaluate, ends, points)
         is_easy_at_best = modes[0].steps < budget / 4
         if is_easy_at_best and np.mean(evaluate(ends).steps > budget / 2) < 0.25:
-            return evaluate, modes
+            final, modes = finished(modes)
+            if modes[0].steps < budget / 4:  # one subject may be stiff where the typical one is not
+                return final, modes
     stiff = _with_settings(model, dataclasses.replace(ode, solver="stiff"))
     return search(stiff, starts, rng, pool, tick, compile_ahead)

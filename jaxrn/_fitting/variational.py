@@ -1,5 +1,7 @@
 """`method="svi"`: the full-rank Gaussian with the greatest evidence lower bound.
 
+The residuals of random effects are independent in it, since their frames hold the correlations.
+
 It is sought from Laplace's, with the gradient of Roeder, Wu and Duvenaud (2017), which has no noise
 at an exact fit. optax steps on the search's compiled evaluator, where NumPyro's `SVI` would compile
 the gradient again: docs/benchmarks.md has the difference.
@@ -32,10 +34,11 @@ class _Guide(NamedTuple):
     """A Gaussian in the coordinates that whiten Laplace's."""
 
     shift: Float[Numeric, " fitted"]
-    entries: Float[Numeric, "fitted fitted"]  # of the triangular factor; logs on the diagonal
+    entries: Float[Numeric, "shared shared"]  # of the triangular factor; logs on the diagonal
+    log_widths: Float[Numeric, " residual"]
 
     @property
-    def factor(self) -> Float[np.ndarray, "fitted fitted"]:
+    def factor(self) -> Float[np.ndarray, "shared shared"]:
         entries = np.asarray(self.entries)
         return np.tril(entries, -1) + np.diag(np.exp(np.diag(entries)))
 
@@ -53,26 +56,31 @@ def _gradient(evaluate: Evaluator, mode: Mode, guide: _Guide, rng: np.random.Gen
     factor = guide.factor
     half = rng.normal(size=(_DRAWS_PER_STEP // 2, len(mode.z)))
     normals = np.concatenate([half, -half])
-    whitened = np.asarray(guide.shift) + normals @ factor.T
-    results = evaluate(mode.z + whitened @ mode.factor.T)
-    slopes = results.gradient @ mode.factor - np.linalg.solve(factor.T, normals.T).T
+    shared, residuals = np.split(normals, [len(factor)], axis=1)
+    widths = np.exp(np.asarray(guide.log_widths))
+    whitened = np.asarray(guide.shift) + np.hstack([shared @ factor.T, residuals * widths])
+    results = evaluate(mode.z + mode.offsets(whitened))
+    of_guide = np.hstack([np.linalg.solve(factor.T, shared.T).T, residuals / widths])
+    slopes = mode.slopes(results.gradient) - of_guide
     is_usable = np.isfinite(results.potential + slopes.sum(axis=1))
     slopes = np.where(is_usable[:, None], slopes, 0.0)
-    by_entry = np.tril(slopes.T @ normals) / len(normals)
+    by_entry = np.tril(slopes[:, : len(factor)].T @ shared) / len(normals)
     by_entry[np.diag_indices(len(factor))] *= np.diag(factor)
-    return _Guide(slopes.mean(axis=0), by_entry)
+    by_width = np.mean(slopes[:, len(factor) :] * residuals, axis=0) * widths
+    return _Guide(slopes.mean(axis=0), by_entry, by_width)
 
 
 def _optimised(
     evaluate: Evaluator, mode: Mode, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Mode:
-    guide = _Guide(np.zeros_like(mode.z), np.zeros_like(mode.factor))
+    guide = _Guide(np.zeros_like(mode.z), np.zeros_like(mode.factor), np.zeros_like(mode.widths))
     memory = _ADAM.init(guide)
     for _ in range(_STEPS):
         guide, memory = _stepped(guide, _gradient(evaluate, mode, guide, rng), memory)
         tick()
-    centre = mode.z + mode.factor @ np.asarray(guide.shift)
-    return mode._replace(z=centre, factor=mode.factor @ guide.factor)
+    centre = mode.z + mode.offsets(np.asarray(guide.shift))
+    widths = mode.widths * np.exp(np.asarray(guide.log_widths))
+    return mode._replace(z=centre, factor=mode.factor @ guide.factor, widths=widths)
 
 
 def by_variational(model: Model, request: Request) -> Outcome:

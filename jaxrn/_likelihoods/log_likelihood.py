@@ -12,19 +12,25 @@ from .._formats.tables import Table, read_data
 from .._network.network import Network, checked
 from .._network.printing import observation_text
 from .._observation.experiment import Experiments
+from .._observation.grouping import OwnValues, own_values, without_own_values
 from .._observation.study import study_of
 from .._solve.flow import raise_if_failed
 from .._solve.settings import ODE, checked_settings
 from .base import PARTICLES, Details, Key, Likelihood
+from .own_values import given_own_values
 from .table import likelihood_named
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def compiled(
-    likelihood: Likelihood, net: Network, experiments: Experiments, key: Key = None
+    likelihood: Likelihood,
+    net: Network,
+    experiments: Experiments,
+    key: Key = None,
+    own: OwnValues | None = None,
 ) -> tuple[Float[Array, ""], Details, Float[Array, ""]]:
     """The log likelihood, its details and the doubt about it."""
-    value, details = likelihood(net, experiments, key)
+    value, details = given_own_values(likelihood, net, experiments, own or {}, key)
     return value, details, likelihood.doubt(details)
 
 
@@ -66,7 +72,8 @@ def log_likelihood(
     """The log likelihood of the data, summed over experiments. Priors play no part.
 
     Args:
-        net: The network, with `observe` lines for the columns.
+        net: The network, with `observe` lines for the columns. An `each` value may be an array,
+            with an entry for each experiment or label in order of first appearance.
         data: Anything that `read_data` takes.
         likelihood: "ode" treats the dynamics as deterministic. "lna" includes intrinsic noise,
             through a Kalman filter. "pclna" is a faster filter for many series of an oscillator.
@@ -77,16 +84,17 @@ def log_likelihood(
         inputs: A table of the columns that `input` and `given` read, if the data lack them.
     """
     chosen = likelihood_named(likelihood, checked_settings(ode), particles)
-    given = checked(net)
+    given = checked(without_own_values(net))
     study = study_of(given, read_data(data), None if inputs is None else read_data(inputs))
+    own = own_values(study, net)
     net, experiments = study.net, study.experiments
     chosen.require_support_of(net, experiments)
     for message in study.warnings(chosen.has_intrinsic_noise):
         warn(message)
     _warn_of_default_noise(given, net)
-    words = key_words(key, net, experiments) if chosen.is_random else None
-    value, details, doubt = compiled(chosen, net, experiments, words)
-    if is_traced(value, details.report, net, experiments):
+    words = key_words(key, net, experiments, own) if chosen.is_random else None
+    value, details, doubt = compiled(chosen, net, experiments, words, own)
+    if is_traced(value, details.report, net, experiments, own):
         return value
     if not np.isfinite(value):
         report = details.report

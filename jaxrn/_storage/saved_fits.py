@@ -28,7 +28,7 @@ class Settings(TypedDict):
     method: str
     seed: int
     warnings: list[str]
-    mode: dict[str, float]
+    mode: dict[str, float | list[float]]
     particles: int | None
     ode: SolverRecord
 

@@ -67,14 +67,14 @@ def test_later_statements_override():
     ],
 )  # fmt: skip
 def test_priors_match_scipy(prior, oracle):
-    from jaxrn._fitting.priors import _distribution
+    from jaxrn._fitting.priors import distribution_of
     from jaxrn._network.assembly import prior_quantile
 
     net = jaxrn.parse(f"A -> 0 @ k^2; k ~ {prior}")
     (statement,) = net._structure.priors
     assert net.params["k"] == pytest.approx(oracle.median())
     assert prior_quantile(statement, 0.2, {}) == pytest.approx(oracle.ppf(0.2))
-    density = jax.jit(lambda x: _distribution(statement, net).log_prob(x))
+    density = jax.jit(lambda x: distribution_of(statement, net).log_prob(x))
     assert density(oracle.ppf(0.2)) == pytest.approx(oracle.logpdf(oracle.ppf(0.2)))
 
 
