@@ -60,7 +60,7 @@ def levels_posterior(table):
         first = np.sum(mass * mean, axis=0) / mass.sum()
         second = np.sum(mass * (mean**2 + variance), axis=0) / mass.sum()
         moments[name] = (first, np.sqrt(second - first**2))
-    best = np.argmax(mass)
+    best = np.argmax(mass * precision**0.5)  # with mu at its best, and only X integrated out
     return moments, {"omega": omega[best, 0], "sigma": sigma[best, 0]}
 
 
@@ -160,7 +160,9 @@ def test_nested_effects_with_a_covariate_match_the_joint_gaussian():
     rows = {"mu": 2 * mu, "beta": beta, "level": level, "X": start, "b": slope}
 
     fit = fitted(NESTED, NESTED_TABLE, method="map", draws=4000)
-    assert_matches(fit, {n: (r @ mean, np.diag(r @ cov @ r.T) ** 0.5) for n, r in rows.items()}, 0.04)
+    assert_matches(
+        fit, {n: (r @ mean, np.diag(r @ cov @ r.T) ** 0.5) for n, r in rows.items()}, 0.04
+    )
     assert list(fit.idata.posterior["level"]["site"].values) == ["north", "east", "west"]
     assert not fit.warnings
 
