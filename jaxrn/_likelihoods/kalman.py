@@ -101,6 +101,22 @@ def without_rounding(
     return jnp.where(pinned[:, None] | pinned, 0.0, cov)
 
 
+def _without_negatives(
+    kinetics: Kinetics,
+    mean: Float[Array, " species"],
+    cov: Float[Array, "species species"],
+    sd: Float[Array, " free"],
+) -> Float[Array, " species"]:
+    """A surprising count can push another species below zero, where autocatalysis blows up.
+
+    Raising that species along its covariances keeps the conserved totals.
+    """
+    variance = jnp.diag(cov)
+    is_free = variance > _KNOWN_VALUE * jnp.sum(sd**2)
+    pull = (kinetics.feasible(mean) - mean) / jnp.where(is_free, variance, 1.0)
+    return kinetics.feasible(mean + matmul(cov, jnp.where(is_free, pull, 0.0)))
+
+
 class _Estimate(NamedTuple):
     shift: Float[Array, " free"]  # from the prediction
     cov: Float[Array, "free free"]
@@ -194,8 +210,12 @@ def assimilate(
         terms[column], estimate = prediction.read(
             observations[column], row.values[column], estimate
         )
+    mean += equations.to_species(estimate.shift)
+    cov = without_rounding(estimate.cov, prediction.sd)
+    if any(o.family == EXACT or isinstance(NOISE[o.family], CountNoise) for o in observations):
+        mean = _without_negatives(kinetics, mean, equations.full_covariance(cov), prediction.sd)
     return (
-        mean + equations.to_species(estimate.shift),
-        without_rounding(estimate.cov, prediction.sd) * size,
+        mean,
+        cov * size,
         jnp.stack([terms[column] for column in range(len(observations))]),
     )

@@ -218,3 +218,11 @@ def test_prior_draws_whose_counts_are_too_large_are_left_out():
     with pytest.warns(jaxrn.JaxrnWarning, match="50 of 100 draws .* left out"):
         run = jaxrn.prior_predictive(net, [53 * np.log(2)], draws=100, key=0)
     assert run["k"].max() < 1 and run["y"].shape == (50, 1)
+
+
+def test_a_high_count_leaves_no_other_species_below_zero():
+    net = jaxrn.parse("S + I -> 2 I @ 0.1; S = 19; I = 1; observe y ~ Poisson(S)")
+    first = jaxrn.log_likelihood(net, {"t": [1.0, 6.0], "y": [40, np.nan]}, "lna")
+    both = jaxrn.log_likelihood(net, {"t": [1.0, 6.0], "y": [40, 20]}, "lna")
+    # With I back at zero, the mean of S rests at the total. Its variance can only lower the mass.
+    assert -np.inf < both - first < stats.poisson.logpmf(20, 20)
