@@ -22,7 +22,7 @@ from .._equations.lna import MomentEquations
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import EXACT, Observation
 from .._network.structure import SIZE
-from .._noise.base import Belief, CountNoise
+from .._noise.base import Belief, CountNoise, zeroed
 from .._noise.exact import agrees
 from .._noise.masses import normal_density
 from .._noise.table import NOISE
@@ -173,10 +173,10 @@ class _Prediction(NamedTuple):
         variance = jnp.sum(model.slope * cross)
         is_known = _is_known(variance, model.slope, self.sd)
         moving = tuple(map(self.kinetics.written.uses_state, observation.expressions))
-        belief = Belief(model.mean, jnp.where(is_known, 0.0, variance), moving)
+        belief = Belief(model.mean, zeroed(is_known, variance), moving)
         arguments = self.kinetics.evaluate(observation.expressions, self.t, x)
         term, gain, narrowing = noise.lesson(y, belief, *map(jnp.asarray, arguments))
-        cross = jnp.where(is_known, 0.0, cross)
+        cross = zeroed(is_known, cross)
         shift = now.shift + cross * gain * (y - model.mean)
         cov = now.cov - cross[:, None] * (cross * narrowing)
         return jnp.minimum(term, 0.0), _Estimate(shift, cov)

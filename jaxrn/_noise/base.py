@@ -124,3 +124,13 @@ def inverse_or_zero(value: Array) -> Array:
 def not_below_zero(value: Array) -> Array:
     """Unlike `maximum`, its slope at zero is one."""
     return jnp.where(value < 0, 0.0, value)
+
+
+def zeroed(condition: Array, value: Array) -> Array:
+    """Zero where the condition holds, with its slope kept: a variance of zero can still grow."""
+    return value - jnp.where(condition, jax.lax.stop_gradient(value), 0.0)
+
+
+def slope_only(condition: Array, value: Array) -> Array:
+    """Zero, with the value's slope where the condition holds."""
+    return jnp.where(condition, zeroed(condition, value), 0.0)

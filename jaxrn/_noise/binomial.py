@@ -6,7 +6,7 @@ from jaxtyping import Bool
 
 from .._arrays import Numeric
 from . import masses
-from .base import Belief, CountNoise, Lesson, Scalar, Values, not_below_zero
+from .base import Belief, CountNoise, Lesson, Scalar, Values, not_below_zero, slope_only
 from .forecasts import impossible_if_known_absent, kept_positive, matched_law
 
 _SOLVER_ERROR = 1e-5  # how far a probability or a total may stray, at a fit's tolerance
@@ -41,6 +41,9 @@ def _sample(y: Scalar, total: Scalar, p: Scalar, variance: Scalar) -> Lesson:
     failure = bernoulli / chance
     failures = rest * jnp.log(failure) + masses.log_rising(rest, strength * failure)
     log_probability = ways + successes + failures - masses.log_rising(total, strength)
+    # The floor hides the slope in the correlation, which is then that of the binomial limit.
+    pairs = y * (y - 1) / chance + rest * (rest - 1) / failure - total * (total - 1)
+    log_probability += slope_only(wanted < _LEAST_CORRELATION, wanted) * pairs / 2
     log_probability += impossible_if_known_absent(y, p, variance)
     log_probability += impossible_if_known_absent(rest, 1 - p, variance)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import masses
-from .base import Lesson, Scalar
+from .base import Lesson, Scalar, slope_only
 
 _LEAST_MEAN = 1e-40  # far below any solver's error, and its powers do not overflow
 _SOFTNESS = 1e-5
@@ -31,7 +31,10 @@ def impossible_if_known_absent(y: Scalar, mean: Scalar, variance: Scalar) -> Sca
 
 def _overdispersed(y: Scalar, mean: Scalar, excess: Scalar) -> Scalar:
     dispersion = jnp.maximum(excess / mean, _LEAST_DISPERSION)
-    return masses.negative_binomial(y, mean, mean / dispersion)
+    # The floor hides the slope in the excess, which is then that of the Poisson limit.
+    hidden = slope_only(excess / mean < _LEAST_DISPERSION, excess)
+    slope = ((y - mean) ** 2 - y) / (2 * mean**2)
+    return masses.negative_binomial(y, mean, mean / dispersion) + hidden * slope
 
 
 def gamma_poisson(y: Scalar, mean: Scalar, variance: Scalar) -> Lesson:

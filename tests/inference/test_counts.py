@@ -226,3 +226,16 @@ def test_a_high_count_leaves_no_other_species_below_zero():
     both = jaxrn.log_likelihood(net, {"t": [1.0, 6.0], "y": [40, 20]}, "lna")
     # With I back at zero, the mean of S rests at the total. Its variance can only lower the mass.
     assert -np.inf < both - first < stats.poisson.logpmf(20, 20)
+
+
+def test_the_gradient_follows_a_variance_that_starts_to_grow():
+    net = jaxrn.parse("""
+        A -> 0 @ k; k = 0; A = 5
+        observe y ~ Poisson(A); observe z ~ Binomial(8, A / 10)
+    """)
+    data = {"t": [1.0, 2.0], "y": [9, 1], "z": [7, 2]}
+    both = jax.jit(
+        jax.value_and_grad(lambda k: jaxrn.log_likelihood(net.replace(k=k), data, "lna"))
+    )
+    (value, slope), step = both(0.0), 1e-6
+    np.testing.assert_allclose(slope, (both(step)[0] - value) / step, 1e-3)
