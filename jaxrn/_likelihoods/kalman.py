@@ -33,6 +33,7 @@ from .exact_columns import exact_term
 # Shares of the variance before a row's updates, below which what is left is rounding error.
 _KNOWN_VALUE = 1e-11
 _KNOWN_SPECIES = 1e-14
+_SLIGHT_DIP = 0.01  # of an individual
 _LESS_THAN_ONE = 1e-6  # of an individual: rounding error in a count that is known
 
 
@@ -101,6 +102,12 @@ def without_rounding(
     return jnp.where(pinned[:, None] | pinned, 0.0, cov)
 
 
+def _shortfall(kinetics: Kinetics, mean: Float[Array, " species"]) -> Float[Array, " species"]:
+    """How far each species is below zero. A slight dip is let be, so that zero is not a corner."""
+    depth = kinetics.feasible(mean) - mean
+    return depth * jnp.clip(depth * kinetics.constants[SIZE] / _SLIGHT_DIP - 1, 0.0, 1.0)
+
+
 def _without_negatives(
     kinetics: Kinetics,
     mean: Float[Array, " species"],
@@ -113,8 +120,9 @@ def _without_negatives(
     """
     variance = jnp.diag(cov)
     is_free = variance > _KNOWN_VALUE * jnp.sum(sd**2)
-    pull = (kinetics.feasible(mean) - mean) / jnp.where(is_free, variance, 1.0)
-    return kinetics.feasible(mean + matmul(cov, jnp.where(is_free, pull, 0.0)))
+    pull = _shortfall(kinetics, mean) / jnp.where(is_free, variance, 1.0)
+    mean += matmul(cov, jnp.where(is_free, pull, 0.0))
+    return mean + _shortfall(kinetics, mean)
 
 
 class _Estimate(NamedTuple):
