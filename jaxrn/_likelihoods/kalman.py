@@ -22,7 +22,7 @@ from .._equations.lna import MomentEquations
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import EXACT, Observation
 from .._network.structure import SIZE
-from .._noise.base import Belief, CountNoise
+from .._noise.base import Belief, CountNoise, zeroed
 from .._noise.exact import agrees
 from .._noise.masses import normal_density
 from .._noise.table import NOISE
@@ -33,6 +33,7 @@ from .exact_columns import exact_term
 # Shares of the variance before a row's updates, below which what is left is rounding error.
 _KNOWN_VALUE = 1e-11
 _KNOWN_SPECIES = 1e-14
+_SLIGHT_DIP = 0.01  # of an individual
 _LESS_THAN_ONE = 1e-6  # of an individual: rounding error in a count that is known
 
 
@@ -101,6 +102,29 @@ def without_rounding(
     return jnp.where(pinned[:, None] | pinned, 0.0, cov)
 
 
+def _shortfall(kinetics: Kinetics, mean: Float[Array, " species"]) -> Float[Array, " species"]:
+    """How far each species is below zero. A slight dip is let be, so that zero is not a corner."""
+    depth = kinetics.feasible(mean) - mean
+    return depth * jnp.clip(depth * kinetics.constants[SIZE] / _SLIGHT_DIP - 1, 0.0, 1.0)
+
+
+def _without_negatives(
+    kinetics: Kinetics,
+    mean: Float[Array, " species"],
+    cov: Float[Array, "species species"],
+    sd: Float[Array, " free"],
+) -> Float[Array, " species"]:
+    """A surprising count can push another species below zero, where autocatalysis blows up.
+
+    Raising that species along its covariances keeps the conserved totals.
+    """
+    variance = jnp.diag(cov)
+    is_free = variance > _KNOWN_VALUE * jnp.sum(sd**2)
+    pull = _shortfall(kinetics, mean) / jnp.where(is_free, variance, 1.0)
+    mean += matmul(cov, jnp.where(is_free, pull, 0.0))
+    return mean + _shortfall(kinetics, mean)
+
+
 class _Estimate(NamedTuple):
     shift: Float[Array, " free"]  # from the prediction
     cov: Float[Array, "free free"]
@@ -157,10 +181,10 @@ class _Prediction(NamedTuple):
         variance = jnp.sum(model.slope * cross)
         is_known = _is_known(variance, model.slope, self.sd)
         moving = tuple(map(self.kinetics.written.uses_state, observation.expressions))
-        belief = Belief(model.mean, jnp.where(is_known, 0.0, variance), moving)
+        belief = Belief(model.mean, zeroed(is_known, variance), moving)
         arguments = self.kinetics.evaluate(observation.expressions, self.t, x)
         term, gain, narrowing = noise.lesson(y, belief, *map(jnp.asarray, arguments))
-        cross = jnp.where(is_known, 0.0, cross)
+        cross = zeroed(is_known, cross)
         shift = now.shift + cross * gain * (y - model.mean)
         cov = now.cov - cross[:, None] * (cross * narrowing)
         return jnp.minimum(term, 0.0), _Estimate(shift, cov)
@@ -194,8 +218,12 @@ def assimilate(
         terms[column], estimate = prediction.read(
             observations[column], row.values[column], estimate
         )
+    mean += equations.to_species(estimate.shift)
+    cov = without_rounding(estimate.cov, prediction.sd)
+    if any(o.family == EXACT or isinstance(NOISE[o.family], CountNoise) for o in observations):
+        mean = _without_negatives(kinetics, mean, equations.full_covariance(cov), prediction.sd)
     return (
-        mean + equations.to_species(estimate.shift),
-        without_rounding(estimate.cov, prediction.sd) * size,
+        mean,
+        cov * size,
         jnp.stack([terms[column] for column in range(len(observations))]),
     )
