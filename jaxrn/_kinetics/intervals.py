@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -150,7 +151,16 @@ def _sampled(operation: str | Callable[..., Numeric], arguments: Sequence[Interv
     return low - margin, high + margin
 
 
+@runtime_checkable
+class _SelfBounding(Protocol):
+    """A function that knows its own range, as a table does."""
+
+    def bounds(self, *arguments: Interval) -> Interval: ...
+
+
 def _bound(node: Call, arguments: list[Interval]) -> Interval:
+    if isinstance(node.operation, _SelfBounding):
+        return node.operation.bounds(*arguments)
     name = node.operation if isinstance(node.operation, str) else ""
     if name in _RULES:
         return _RULES[name](*arguments)

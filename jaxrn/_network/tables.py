@@ -21,6 +21,7 @@ from .structure import START_TIME, Structure
 
 _EXPERIMENT = "experiment number"  # with a space, so that no user's name can clash
 _NOW = Name(TIME)
+_Range = tuple[Numeric, Numeric]
 
 
 class Course(NamedTuple):
@@ -56,6 +57,14 @@ class _Table:
         column = xp.clip(xp.round(xp.nan_to_num(position)), 0, last).astype(int)
         return xp.asarray(self.entries)[xp.asarray(experiment).astype(int), column]
 
+    def bounds(self, experiments: _Range, positions: _Range) -> _Range:
+        xp = namespace(*experiments, *positions)
+        row = xp.asarray(self.entries)[xp.asarray(experiments[0]).astype(int)]
+        places = np.arange(self.entries.shape[1])
+        first, last = (xp.asarray(end)[..., None] for end in positions)
+        within = (places >= first) & (places <= last)
+        return xp.where(within, row, np.inf).min(-1), xp.where(within, row, -np.inf).max(-1)
+
     def at(self, position: Expression) -> Expression:
         return Call(self, (Name(_EXPERIMENT), position))
 
@@ -73,6 +82,9 @@ class _Count:
         times = xp.asarray(self.times.entries)[xp.asarray(experiment).astype(int)]
         now = xp.asarray(t)[..., None]
         return xp.sum(times <= now if self.inclusive else times < now, axis=-1).astype(float)
+
+    def bounds(self, experiments: _Range, times: _Range) -> _Range:
+        return self(experiments[0], times[0]), self(experiments[0], times[1])
 
     def at(self, t: Expression) -> Expression:
         return Call(self, (Name(_EXPERIMENT), t))
