@@ -130,11 +130,11 @@ def fit(
         mode = {name: v.tolist() for name, v in model.by_name(outcome.modes[0].values).items()}
     return Fit(
         net=model.net,
-        data=table,
+        data=study.data,
         likelihood=likelihood,
         method=method,
         seed=seed_of(words),
-        warnings=(*early_messages, *messages),
+        warnings=(*study.notes, *early_messages, *messages),
         mode=mode,
         particles=used.particles if used.is_random else None,
         inputs=input_table,

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from .._arrays import Times
 from .._equations.supply import Inputs, Supply, supply_for
@@ -20,7 +20,7 @@ from .._simulation.simulate import Method
 from .._solve.flow import checked_times, raise_if_failed
 from .predictive import measured, replicates
 from .priors import each_priors, with_new_effects
-from .scenarios import changed, first_change
+from .scenarios import changed, unaffected_rows
 
 PREDICTED_DRAWS = 1000
 SMOOTHED_DRAWS = 200
@@ -120,9 +120,8 @@ class Posterior:
         scenario = changed(drawn, self._supply(drawn, number, None), changes)
         expanded = scenario.supply.expand(scenario.net)
         if changes is not None:
-            rows = experiment.rows
-            last = np.max(rows.times, initial=np.max(drawn.t0), where=rows.times < np.inf)
-            experiment = _before(experiment, first_change(drawn, scenario, last, paths))
+            kept_rows = unaffected_rows(drawn, scenario, experiment.rows.times, paths)
+            experiment = _heeding(experiment, kept_rows)
             self.likelihood.require_support(expanded, experiment.observations)
         extended, asked = experiment.with_empty_rows(times)
         smoothed = self.likelihood.smooth(expanded, extended, paths, rng)
@@ -138,10 +137,10 @@ class Posterior:
         return measured(run, rng, experiment.parameters_at(times))
 
 
-def _before(experiment: Experiment, change: float) -> Experiment:
-    """The experiment without what was measured from the time of a change on."""
+def _heeding(experiment: Experiment, kept: Bool[np.ndarray, " row"]) -> Experiment:
+    """The experiment with its other rows emptied."""
     rows = experiment.rows
-    values = np.where(rows.times[:, None] < change, rows.values, np.nan)
+    values = np.where(kept[:, None], rows.values, np.nan)
     return dataclasses.replace(experiment, rows=rows._replace(values=values))
 
 

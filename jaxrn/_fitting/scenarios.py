@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._equations.supply import Supply
 from .._errors import JaxrnError, listing, suggestion, warn
@@ -90,8 +91,10 @@ def changed(drawn: Network, supply: Supply, changes: str | None) -> Scenario:
     )
 
 
-def first_change(original: Network, scenario: Scenario, last_row: float, paths: int) -> float:
-    """When a new event first fires in any draw. Only earlier data describe the scenario."""
+def unaffected_rows(
+    original: Network, scenario: Scenario, times: Float[np.ndarray, " row"], paths: int
+) -> Bool[np.ndarray, " row"]:
+    """Which rows still describe the scenario: those before a new event fires in any draw."""
     structure = original._structure
     existing = {*structure.settable, *(s.name for s in (*structure.lets, *structure.table_inputs))}
     for statement in scenario.statements:
@@ -104,12 +107,17 @@ def first_change(original: Network, scenario: Scenario, last_row: float, paths: 
     note = Assignment(_FIRST_CHANGE, call("min", Name(_FIRST_CHANGE), Name(TIME)))
     added = scenario.net._structure.events[len(structure.events) :]
     if not added:
-        return np.inf
+        return np.ones(len(times), bool)
+    last_row = np.max(times, initial=np.max(original.t0), where=times < np.inf)
     noting = [dataclasses.replace(e, assignments=(*e.assignments, note)) for e in added]
     without_added = dataclasses.replace(scenario.net._structure, events=structure.events)
     never = Value(_FIRST_CHANGE, Number(last_row + 1.0))
     net = build([never, *noting], Network._of(without_added, scenario.net._numbers), typed=False)
     count = paths if per_path_names(net) else None
-    run = simulate(net, [last_row], paths=count, inputs=scenario.supply, progress=False)
-    first = float(np.min(run[_FIRST_CHANGE]))
-    return first if first <= last_row else np.inf
+    finite = np.minimum(times, last_row)
+    run = simulate(net, finite, paths=count, inputs=scenario.supply, progress=False)
+    first = np.min(np.atleast_2d(run[_FIRST_CHANGE]), axis=0)
+    # A row at the very time of a change is still true, unless it reads what was changed.
+    read = {*structure.species, *structure.inputs(*expressions_of(structure.observations))}
+    shows_at_once = any(a.target in read for event in added for a in event.assignments)
+    return (first > times) if shows_at_once else (first >= times)

@@ -63,7 +63,7 @@ def plot_draws(draws: Mapping[str, Float[np.ndarray, "chain draw"]], page: int) 
             continue
         low, middle, high = np.quantile(finite, _LEVELS)
         first, last = np.quantile(finite, _SHOWN_RANGE)
-        ax.hist(finite, _BINS, (first, last), color=colour(0), alpha=0.6)
+        ax.hist(finite, bins=_BINS, range=(first, last), color=colour(0), alpha=0.6)
         ax.axvspan(low, high, color=colour(0), alpha=0.15, linewidth=0)
         ax.axvline(middle, color="black")
         ax.set_title(f"{middle:.3g} ({low:.3g} to {high:.3g})", fontsize="medium")

@@ -40,6 +40,7 @@ class SavedTable(NamedTuple):
     experiments: tuple[str, ...]
     censoring: dict[str, Int[np.ndarray, " row"]]
     labels: dict[str, tuple[str, ...]]
+    labelled_by: tuple[str, ...]
 
 
 class SavedFit(NamedTuple):
@@ -55,6 +56,7 @@ def _as_dataset(table: SavedTable) -> xr.Dataset:
     dataset = xr.Dataset(
         {"row_time": ("row", table.times), "row_experiment": ("row", table.groups)}
     )
+    dataset.attrs["labelled_by"] = json.dumps(table.labelled_by)
     for (variable, axis), columns in zip(
         _BLOCKS, (table.columns, table.censoring, table.labels), strict=True
     ):
@@ -78,6 +80,7 @@ def _as_table(dataset: xr.Dataset, experiments: list[str]) -> SavedTable:
         tuple(experiments),
         censoring,
         {heading: tuple(map(str, cells)) for heading, cells in labels.items()},
+        tuple(json.loads(dataset.attrs.get("labelled_by", "[]"))),
     )
 
 

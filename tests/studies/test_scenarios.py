@@ -63,7 +63,7 @@ def test_smoothing_keeps_the_counted_past_and_changes_the_future(fit):
     np.testing.assert_allclose(run["fired(death)"][:, 0], 70, 1e-5)
     assert run.observed["deaths"][:, 1].mean() == pytest.approx(30 * (1 - np.exp(-1)), 0.02)
     # The second row was measured after this change, so it no longer describes the path.
-    early = fit.smooth([1.0, 2.0], experiment="a", draws=1000, changes="when t > 1: k = 0")
+    early = fit.smooth([1.0, 2.0], experiment="a", draws=1000, changes="when t >= 1: k = 0")
     np.testing.assert_allclose(early["X"], 55, 1e-5)
     with pytest.raises(jaxrn.JaxrnError, match="holds from the start"):
         fit.smooth([3.0], experiment="a", changes="k = 1")
