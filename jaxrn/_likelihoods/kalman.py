@@ -8,6 +8,9 @@ Gaussian noise has variance R contributes
 and then moves m and P by the Kalman update. A count contributes a probability instead, since a
 density grows without bound as its variance vanishes. Columns are taken one at a time, which gives
 the joint law and needs no factorisation, so P may be singular.
+
+A censored cell contributes the probability of its tail under the same law. The state then takes the
+mean and covariance that it has given that tail.
 """
 
 from typing import NamedTuple
@@ -22,13 +25,14 @@ from .._equations.lna import MomentEquations
 from .._kinetics.kinetics import Kinetics
 from .._language.statements import EXACT, Observation
 from .._network.structure import SIZE
+from .._noise import tails
 from .._noise.base import Belief, CountNoise, zeroed
 from .._noise.exact import agrees
 from .._noise.masses import normal_density
 from .._noise.table import NOISE
 from .._observation.experiment import Rows
 from .._solve.tangents import push
-from .exact_columns import exact_term
+from .exact_columns import exact_tail, exact_term
 
 # Shares of the variance before a row's updates, below which what is left is rounding error.
 _KNOWN_VALUE = 1e-11
@@ -143,16 +147,54 @@ class _Prediction(NamedTuple):
         model = linearise((observation,), self.kinetics, self.t, x, self.equations.link)
         return Linearised(*(field[0] for field in model))
 
-    def read(self, observation: Observation, y: Array, now: _Estimate) -> tuple[Array, _Estimate]:
-        """The cell's term, and the estimate after it."""
-        noise = NOISE[observation.family]
-        if isinstance(noise, CountNoise):
-            term, after = self._read_count(observation, noise, y, now)
+    def read(
+        self, observation: Observation, y: Array, side: Array | None, now: _Estimate
+    ) -> tuple[Array, _Estimate]:
+        """The cell's term, and the estimate after it. `side` is None in a column never censored."""
+        if side is None:
+            term, after = self._read_value(observation, y, now)
         else:
-            term, after = self._read_gaussian(observation, y, now)
+            term, after = jax.lax.cond(
+                side == 0,
+                lambda: self._read_value(observation, y, now),
+                lambda: self._read_limit(observation, y, side, now),
+            )
         informs = jnp.isfinite(term) & ~jnp.isnan(y)
         estimate = _Estimate(*(jnp.where(informs, *pair) for pair in zip(after, now, strict=True)))
         return jnp.where(jnp.isnan(y), 0.0, term), estimate
+
+    def _read_value(
+        self, observation: Observation, y: Array, now: _Estimate
+    ) -> tuple[Array, _Estimate]:
+        noise = NOISE[observation.family]
+        if isinstance(noise, CountNoise):
+            return self._read_count(observation, noise, y, None, now)
+        return self._read_gaussian(observation, y, now)
+
+    def _read_limit(
+        self, observation: Observation, limit: Array, side: Array, now: _Estimate
+    ) -> tuple[Array, _Estimate]:
+        noise = NOISE[observation.family]
+        if isinstance(noise, CountNoise):
+            return self._read_count(observation, noise, limit, side, now)
+        model = self._linearised(observation, self.mean)
+        expected = model.mean + jnp.sum(model.slope * now.shift)
+        (variance, gain, certain), cov = innovation(model.slope, model.variance, now.cov, self.sd)
+        if observation.family == EXACT:
+            tail, bound = exact_tail(
+                observation, self.kinetics, self.t, self.mean, limit, side, expected, variance
+            )
+        else:
+            bound, _ = noise.transformed(limit)
+            tail = tails.normal(bound, side, expected, jnp.sqrt(variance))
+        known = tails.certain(side * (expected - bound) > 0)
+        # What a value would leave, and the spread among the values that this one may have been.
+        shift = now.shift + gain * (tail.mean - expected)
+        cov += gain[:, None] * gain * tail.variance
+        return (
+            jnp.where(certain, known, jnp.minimum(tail.log_probability, 0.0)),
+            _Estimate(jnp.where(certain, now.shift, shift), jnp.where(certain, now.cov, cov)),
+        )
 
     def _read_gaussian(
         self, observation: Observation, y: Array, now: _Estimate
@@ -173,7 +215,12 @@ class _Prediction(NamedTuple):
         return term, _Estimate(now.shift + gain * (value - expected), cov)
 
     def _read_count(
-        self, observation: Observation, noise: CountNoise, y: Array, now: _Estimate
+        self,
+        observation: Observation,
+        noise: CountNoise,
+        y: Array,
+        side: Array | None,
+        now: _Estimate,
     ) -> tuple[Array, _Estimate]:
         x = self.mean + self.equations.to_species(now.shift)
         model = self._linearised(observation, x)
@@ -183,7 +230,11 @@ class _Prediction(NamedTuple):
         moving = tuple(map(self.kinetics.written.uses_state, observation.expressions))
         belief = Belief(model.mean, zeroed(is_known, variance), moving)
         arguments = self.kinetics.evaluate(observation.expressions, self.t, x)
-        term, gain, narrowing = noise.lesson(y, belief, *map(jnp.asarray, arguments))
+        if side is None:
+            lesson = noise.lesson(y, belief, *map(jnp.asarray, arguments))
+        else:
+            lesson, y = noise.censored_lesson(y, side, belief, *map(jnp.asarray, arguments))
+        term, gain, narrowing = lesson
         cross = zeroed(is_known, cross)
         shift = now.shift + cross * gain * (y - model.mean)
         cov = now.cov - cross[:, None] * (cross * narrowing)
@@ -215,13 +266,18 @@ def assimilate(
     prediction = _Prediction(equations, row.applied(kinetics), row.times, mean, spread(v / size))
     terms = {}
     for column in _reading_order(observations):
-        terms[column], estimate = prediction.read(
-            observations[column], row.values[column], estimate
-        )
+        observation = observations[column]
+        side = row.censoring.get(observation.name)
+        terms[column], estimate = prediction.read(observation, row.values[column], side, estimate)
     mean += equations.to_species(estimate.shift)
     cov = without_rounding(estimate.cov, prediction.sd)
     if any(o.family == EXACT or isinstance(NOISE[o.family], CountNoise) for o in observations):
         mean = _without_negatives(kinetics, mean, equations.full_covariance(cov), prediction.sd)
+    elif row.censoring:
+        # The tail below a small limit reaches below zero, where no amount can be.
+        is_below = jnp.any(jnp.stack(list(row.censoring.values())) < 0)
+        raised = _without_negatives(kinetics, mean, equations.full_covariance(cov), prediction.sd)
+        mean = jnp.where(is_below, raised, mean)
     return (
         mean,
         cov * size,

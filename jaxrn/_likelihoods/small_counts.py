@@ -31,7 +31,11 @@ def counts_individuals(
     if any(channel.kind != JUMP for channel in net._structure.channels):
         return False
     is_count = [isinstance(NOISE[o.family], CountNoise) for o in experiments.observations]
-    counts = np.nan_to_num(experiments.rows.values[..., is_count])
+    values = np.array(experiments.rows.values)
+    for column, observation in enumerate(experiments.observations):
+        sides = experiments.rows.censoring.get(observation.name, 0)
+        values[..., column] = np.where(sides < 0, 0, values[..., column])  # it may be far below
+    counts = np.nan_to_num(values[..., is_count])
     fitted = {prior.name for prior in net._structure.priors}
     starts = np.array([x * net.size for name, x in net.initial.items() if name not in fitted])
     are_whole = np.allclose(starts, np.round(starts))

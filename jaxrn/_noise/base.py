@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numeric
+from .._errors import UnsupportedError
 
 Scalar = Float[Array, ""]
 Values = Float[np.ndarray, "*cell"]
@@ -41,6 +42,25 @@ class Noise(abc.ABC):
     @abc.abstractmethod
     def information(self, /, *arguments: Scalar) -> Float[Array, "argument argument"]:
         """The Fisher information of the arguments in one measurement."""
+
+    def log_tail(self, limit: Scalar, side: Scalar, /, *arguments: Scalar) -> Scalar:
+        """The log probability of a value below the limit if `side` is -1, or above it if 1.
+
+        A family that leaves this out takes no censored cells.
+        """
+        raise NotImplementedError
+
+    @property
+    def takes_censored_cells(self) -> bool:
+        return type(self).log_tail is not Noise.log_tail
+
+    def strict_limit(self, limits: Values, sides: Values) -> Values:
+        """The limits with which < and > say what <= and >= say with these."""
+        return limits
+
+    def cannot_censor(self, limits: Values, sides: Values) -> Bool[np.ndarray, "*cell"]:
+        """Which strict limits make no sense, whatever the arguments."""
+        return self.cannot_give(limits)
 
     def transformed(self, y: Scalar) -> tuple[Scalar, Numeric]:
         """The measurement on the scale where a filter takes it as Gaussian, and the log slope."""
@@ -77,6 +97,19 @@ class Lesson(NamedTuple):
     narrowing: Scalar
 
 
+class Tail(NamedTuple):
+    """How likely a value is to lie beyond a limit, and its moments if it does."""
+
+    log_probability: Scalar
+    mean: Scalar
+    variance: Scalar
+
+
+def last_count_below(limit: Scalar, side: Scalar) -> Scalar:
+    """The k for which a count beyond the limit is at most k, or else is more than k."""
+    return jnp.where(side < 0, jnp.ceil(limit) - 1, jnp.floor(limit))
+
+
 class CountNoise(Noise):
     """A law on whole numbers. It gives a filter a probability, which no small variance inflates."""
 
@@ -84,6 +117,37 @@ class CountNoise(Noise):
 
     @abc.abstractmethod
     def lesson(self, y: Scalar, belief: Belief, /, *arguments: Scalar) -> Lesson: ...
+
+    def forecast_tail(self, k: Scalar, side: Scalar, belief: Belief, /, *arguments: Scalar) -> Tail:
+        """The part of `lesson`'s law that is at most k if `side` is -1, or more than k if 1."""
+        raise UnsupportedError(
+            f"A Kalman filter cannot read censored cells under {type(self).__name__} noise. Use "
+            f"likelihood='ode' or 'particle'."
+        )
+
+    def censored_lesson(
+        self, limit: Scalar, side: Scalar, belief: Belief, /, *arguments: Scalar
+    ) -> tuple[Lesson, Scalar]:
+        """The lessons of all counts beyond the limit, merged by their moments; and the mean count.
+
+        A gain does not depend on the count, and a narrowing is at most quadratic in it, so three
+        counts give its mean.
+        """
+        tail = self.forecast_tail(last_count_below(limit, side), side, belief, *arguments)
+        mean = not_below_zero(tail.mean)
+        step = jax.lax.stop_gradient(1 + jnp.sqrt(tail.variance))
+        counts = mean + step * np.array([-1.0, 0.0, 1.0])
+        lessons = jax.vmap(lambda y: self.lesson(y, belief, *arguments))(counts)
+        low, middle, high = lessons.narrowing
+        gain = lessons.gain[1]
+        bend = (low - 2 * middle + high) / (2 * step**2)
+        return Lesson(tail.log_probability, gain, middle + (bend - gain**2) * tail.variance), mean
+
+    def strict_limit(self, limits: Values, sides: Values) -> Values:
+        return np.where(sides < 0, np.floor(limits) + 1, np.ceil(limits) - 1)
+
+    def cannot_censor(self, limits: Values, sides: Values) -> Bool[np.ndarray, "*cell"]:
+        return (sides < 0) & (limits <= 0)
 
     def cannot_give(self, ys: Values) -> Bool[np.ndarray, "*cell"]:
         return (ys < 0) | (np.abs(ys - np.round(ys)) > 1e-6)

@@ -1,13 +1,25 @@
 """Binomial noise: a share of a species, or a sample of fixed size."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import Numeric
-from . import masses
-from .base import Belief, CountNoise, Lesson, Scalar, Values, not_below_zero, slope_only
-from .forecasts import impossible_if_known_absent, kept_positive, matched_law
+from . import masses, tails
+from .base import (
+    Belief,
+    CountNoise,
+    Lesson,
+    Scalar,
+    Tail,
+    Values,
+    last_count_below,
+    not_below_zero,
+    slope_only,
+)
+from .forecasts import either, impossible_if_known_absent, kept_positive, matched_law, matched_tail
 
 _SOLVER_ERROR = 1e-5  # how far a probability or a total may stray, at a fit's tolerance
 _LEAST_CORRELATION = 1e-14  # between the trials of a beta-binomial count
@@ -26,15 +38,29 @@ def probability(p: Scalar) -> Scalar:
     return jnp.where(is_probability(p), _clipped(p), jnp.nan)
 
 
+class _BetaBinomial(NamedTuple):
+    chance: Scalar
+    bernoulli: Scalar  # chance · (1 − chance), without the cancellation
+    wanted: Scalar  # the correlation that would give the belief's variance
+    correlation: Scalar
+    spread: Scalar  # the count's variance
+
+    @classmethod
+    def of(cls, total: Scalar, p: Scalar, variance: Scalar) -> "_BetaBinomial":
+        yes = kept_positive(total * p, variance)
+        no = kept_positive(total * (1 - p), variance)
+        chance = yes / (yes + no)
+        bernoulli = chance * no / (yes + no)
+        wanted = variance / (total**2 * bernoulli)
+        correlation = jnp.clip(wanted, _LEAST_CORRELATION, 1 - _LEAST_CORRELATION)
+        spread = total * bernoulli * (1 + (total - 1) * correlation)
+        return cls(chance, bernoulli, wanted, correlation, spread)
+
+
 def _sample(y: Scalar, total: Scalar, p: Scalar, variance: Scalar) -> Lesson:
     """With a known total, the chance has a beta law, and the count is beta-binomial."""
     rest = total - y
-    yes = kept_positive(total * p, variance)
-    no = kept_positive(total * (1 - p), variance)
-    chance = yes / (yes + no)
-    bernoulli = chance * no / (yes + no)  # chance · (1 − chance), without the cancellation
-    wanted = variance / (total**2 * bernoulli)
-    correlation = jnp.clip(wanted, _LEAST_CORRELATION, 1 - _LEAST_CORRELATION)
+    chance, bernoulli, wanted, correlation, spread = _BetaBinomial.of(total, p, variance)
     strength = 1 / correlation - 1
     ways = masses.binomial(y, rest, jnp.asarray(0.5)) + total * np.log(2)
     successes = y * jnp.log(chance) + masses.log_rising(y, strength * chance)
@@ -47,7 +73,6 @@ def _sample(y: Scalar, total: Scalar, p: Scalar, variance: Scalar) -> Lesson:
     log_probability += impossible_if_known_absent(y, p, variance)
     log_probability += impossible_if_known_absent(rest, 1 - p, variance)
 
-    spread = total * bernoulli * (1 + (total - 1) * correlation)
     residual = y - total * chance
     # How far the beta posterior's variance is from its average over all counts.
     linear = (1 - 2 * chance) * residual / (spread * total)
@@ -79,6 +104,27 @@ def _share(y: Scalar, belief: Belief, p: Scalar) -> Lesson:
     )
 
 
+def _sample_tail(k: Scalar, side: Scalar, total: Scalar, p: Scalar, variance: Scalar) -> Tail:
+    law = _BetaBinomial.of(total, p, variance)
+    whole = Tail(jnp.zeros(()), total * law.chance, law.spread)
+    tail = tails.summed(
+        lambda y: _sample(y, total, p, variance).log_probability, k, side, total, whole
+    )
+    return either(total > 0, tail, _known_tail(k, side, jnp.zeros(())))
+
+
+def _known_tail(k: Scalar, side: Scalar, count: Scalar) -> Tail:
+    return Tail(tails.certain(side * (count - k - 0.5) > 0), count, jnp.zeros(()))
+
+
+def _share_tail(k: Scalar, side: Scalar, belief: Belief, p: Scalar) -> Tail:
+    mean = kept_positive(belief.mean, belief.variance)
+    spread = belief.variance + mean * (1 - p)
+    tail = matched_tail(k, side, mean, spread, belief.variance / spread)
+    is_certain = (spread == 0) | ((belief.mean == 0) & (belief.variance == 0))
+    return either(is_certain, _known_tail(k, side, belief.mean), tail)
+
+
 class Binomial(CountNoise):
     arguments = {"total_count": 1.0, "probs": None}
 
@@ -87,6 +133,15 @@ class Binomial(CountNoise):
         reaches = total >= y * (1 - _SOLVER_ERROR) - _SOLVER_ERROR
         mass = masses.binomial(y, not_below_zero(total - y), probability(p))
         return jnp.where(reaches & (total > y - 0.5), mass, -jnp.inf)
+
+    def log_tail(self, limit: Scalar, side: Scalar, total: Scalar, p: Scalar) -> Scalar:
+        k = last_count_below(limit, side)
+        p = probability(p)
+        logit = tails.log_or_least(1 - p) - tails.log_or_least(p)
+        tail = tails.beta(not_below_zero(total) - k, k + 1, logit, side).log_probability
+        is_impossible = (p == 1) & (side < 0) & (total > k + 0.5)
+        tail = tails.unless_known_absent(jnp.where(is_impossible, -np.inf, tail), k, side, p == 0)
+        return jnp.where(jnp.isnan(p), jnp.nan, tail)
 
     def draw(self, rng: np.random.Generator, total: Values, p: Values) -> Values:
         return rng.binomial(np.maximum(np.rint(total), 0).astype(int), np.clip(p, 0, 1))
@@ -106,3 +161,12 @@ class Binomial(CountNoise):
             return _share(y, belief, _clipped(p) if chance_moves else probability(p))
         # An uncertain chance may have a mean out of range. A known one may not.
         return _sample(y, total, jnp.where(belief.variance > 0, p, probability(p)), belief.variance)
+
+    def forecast_tail(
+        self, k: Scalar, side: Scalar, belief: Belief, total: Scalar, p: Scalar
+    ) -> Tail:
+        total_moves, chance_moves = belief.moving
+        if total_moves:
+            return _share_tail(k, side, belief, _clipped(p) if chance_moves else probability(p))
+        chance = jnp.where(belief.variance > 0, p, probability(p))
+        return _sample_tail(k, side, total, chance, belief.variance)

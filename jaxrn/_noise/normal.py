@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from . import tails
 from .base import Noise, Scalar, Values
 
 
@@ -20,6 +21,10 @@ class Normal(Noise):
 
         value, log_slope = self.transformed(y)
         return distributions.Normal(loc, scale, validate_args=False).log_prob(value) + log_slope
+
+    def log_tail(self, limit: Scalar, side: Scalar, loc: Scalar, scale: Scalar) -> Scalar:
+        tail = tails.normal(self.transformed(limit)[0], side, loc, scale)
+        return jnp.where(scale > 0, tail.log_probability, jnp.nan)
 
     def draw(self, rng: np.random.Generator, loc: Values, scale: Values) -> Values:
         return rng.normal(loc, np.abs(scale))

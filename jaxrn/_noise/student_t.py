@@ -5,8 +5,11 @@ import numpy as np
 from jax.scipy.special import polygamma
 from jaxtyping import Array, Float
 
+from . import tails
 from .base import Noise, Scalar, Values
 from .normal import variance_of
+
+_NORMAL_FROM = 1e8  # degrees of freedom; past this, the beta law loses more digits than it gains
 
 
 class StudentT(Noise):
@@ -18,6 +21,15 @@ class StudentT(Noise):
         from numpyro import distributions  # slow to import, and parsing does not need it
 
         return distributions.StudentT(df, loc, scale, validate_args=False).log_prob(y)
+
+    def log_tail(
+        self, limit: Scalar, side: Scalar, df: Scalar, loc: Scalar, scale: Scalar
+    ) -> Scalar:
+        """2 asinh(t / √df) is the logit of a symmetric beta variable, and is smooth at t = 0."""
+        df = jnp.minimum(df, _NORMAL_FROM)
+        logit = 2 * jnp.arcsinh((limit - loc) / (scale * jnp.sqrt(df)))
+        tail = tails.beta(df / 2, df / 2, logit, side).log_probability
+        return jnp.where((df > 0) & (scale > 0), tail, jnp.nan)
 
     def draw(self, rng: np.random.Generator, df: Values, loc: Values, scale: Values) -> Values:
         return loc + scale * rng.standard_t(df)

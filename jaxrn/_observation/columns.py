@@ -166,3 +166,21 @@ def check_measurements(observation: Observation, values: Numeric, times: Numeric
             f"The column '{observation.name}' holds {values[wrong[0]]:g} at time "
             f"{times[wrong[0]]:g}, but {observation.family} noise needs {noise.needs}."
         )
+
+
+def strict_limits(observation: Observation, found: Roles, data: Data) -> Float[np.ndarray, " row"]:
+    """A column that has censored cells, checked, with each <= or >= put as < or >."""
+    noise = NOISE[observation.family]
+    heading = found.headings[observation.name]
+    values = found.measured[observation.name]
+    codes = found.censoring[observation.name]
+    sides = np.sign(codes)
+    if codes.any() and not noise.takes_censored_cells:
+        fault = f"{observation.family} noise takes no censored cells. Use another, such as Normal."
+        raise data.error(int(np.flatnonzero(codes)[0]), heading, fault)
+    limits = np.where(codes == sides, values, noise.strict_limit(values, sides))
+    if len(wrong := np.flatnonzero((codes != 0) & noise.cannot_censor(limits, sides))):
+        needs = f"{observation.family} noise needs {noise.needs}"
+        raise data.error(wrong[0], heading, f"the limit is {values[wrong[0]]:g}, but {needs}.")
+    check_measurements(observation, np.where(codes == 0, values, np.nan), data.times)
+    return limits

@@ -1,7 +1,7 @@
 """`Experiment`: all that one series needs. Likelihoods and predictions read nothing else."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     # Whether counters of firings begin again after the row. None if there are no counters.
     closes: Bool[Numeric, "*time"] | None
     # For each column with censored cells: -1 if the value is below the number, and 1 if above.
+    # Both are strict: a count written <=5 is held as <6.
     censoring: dict[str, Float[Numeric, "*time"]]
 
     def untimed(self) -> "Rows":
@@ -67,6 +68,19 @@ def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also
     return Kinetics.of(net, net._structure.inputs(*expressions_of(observations)).union(also))
 
 
+def _log_density(
+    observation: Observation, y: Array, side: Numeric | None, arguments: Sequence[Numeric]
+) -> Float[Array, ""]:
+    """A value's log density, or a censored cell's log probability."""
+    noise = NOISE[observation.family]
+    if side is None:
+        return noise.log_density(y, *arguments)
+    floats = [jnp.asarray(argument, float) for argument in arguments]
+    return jax.lax.cond(
+        side == 0, lambda: noise.log_density(y, *floats), lambda: noise.log_tail(y, side, *floats)
+    )
+
+
 class Experiment(eqx.Module):
     """One series. `observations` are the `observe` lines of its columns, in the table's order.
 
@@ -97,7 +111,9 @@ class Experiment(eqx.Module):
         """Each cell's log density given the state; zero where the cell is empty."""
         kinetics = row.applied(kinetics)
         terms = [
-            NOISE[o.family].log_density(y, *kinetics.evaluate(o.expressions, row.times, x))
+            _log_density(
+                o, y, row.censoring.get(o.name), kinetics.evaluate(o.expressions, row.times, x)
+            )
             for o, y in zip(self.observations, row.values, strict=True)
         ]
         return jnp.where(jnp.isnan(row.values), 0.0, jnp.stack(terms))

@@ -14,7 +14,15 @@ from .._formats.input_tables import Source, matched_source, tables_for
 from .._formats.notes import taking_notes
 from .._network.network import Network
 from .._network.validation import check_values
-from .columns import Columns, check_measurements, labelled, only_observed, roles, with_default_noise
+from .columns import (
+    Columns,
+    check_measurements,
+    labelled,
+    only_observed,
+    roles,
+    strict_limits,
+    with_default_noise,
+)
 from .experiment import Experiment, Experiments, Rows
 
 RowLayout = Int[np.ndarray, "experiment time"]  # rows of the table, padded with -1
@@ -196,15 +204,19 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     with taking_notes() as notes:
         data, labels_by = labelled(net._structure, data)
     data = dataclasses.replace(data, notes=(*data.notes, *notes))
-    measured, parameters, censoring, _ = roles(net, data)
-    if censoring:
-        raise JaxrnError("No likelihood reads censored cells.")
+    found = roles(net, data)
+    measured = dict(found.measured)
+    parameters = found.parameters
     if not net._structure.observations:
         net = with_default_noise(net, measured)
     lines = {observation.name: observation for observation in net._structure.observations}
     observations = tuple(lines[name] for name in measured)
     for observation in observations:
-        check_measurements(observation, measured[observation.name], data.times)
+        if observation.name in found.censoring:
+            measured[observation.name] = strict_limits(observation, found, data)
+        else:
+            check_measurements(observation, measured[observation.name], data.times)
+    sides = {name: np.sign(codes).astype(float) for name, codes in found.censoring.items()}
 
     may_vary = only_observed(net._structure)
     dynamic = {name: values for name, values in parameters.items() if name not in may_vary}
@@ -224,7 +236,8 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
         if name not in conditions
     }
     cells = measured | per_row
-    ordered = _with_ties_sorted(layout, data.times, [cells[name] for name in sorted(cells)])
+    keys = [*(cells[name] for name in sorted(cells)), *(sides[name] for name in sorted(sides))]
+    ordered = _with_ties_sorted(layout, data.times, keys)
     times = data.times[np.maximum.accumulate(layout, axis=1)]
     xp = namespace(ordered, *cells.values())
     last = ordered[np.arange(len(layout)), np.sum(layout >= 0, axis=1) - 1]
@@ -257,7 +270,8 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     tables = tables_for(net._structure, sources, conditioned.t0)
     closes = _ends_of_times(times) if net._structure.counted_reactions else None
     numbers = np.arange(len(layout), dtype=float)
-    own_rows = Rows(times, values, by_row, closes, censoring={})
+    censoring = {name: np.where(layout >= 0, own[rows], 0.0) for name, own in sides.items()}
+    own_rows = Rows(times, values, by_row, closes, censoring)
     stacked = Experiment(conditions, own_rows, observations, tables, numbers)
     return Study(
         net,

@@ -33,6 +33,8 @@ def test_a_noise_family_is_one_file_and_one_line(tmp_path, monkeypatch):
     assert jaxrn.fisher_information(net, TIMES, "ode").matrix == pytest.approx(TIMES @ TIMES / 12)
     with pytest.raises(jaxrn.JaxrnError, match="scale must be positive"):
         net.extend("observe y ~ Logistic(X, -1)")
+    with pytest.raises(jaxrn.JaxrnError, match="row 2, column 'y': Logistic .* no censored"):
+        jaxrn.log_likelihood(net, {"t": [1, 2], "y": [5, "<9"]})
 
 
 def test_a_likelihood_is_one_file_and_one_line(tmp_path, monkeypatch):
