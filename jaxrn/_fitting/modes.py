@@ -120,6 +120,7 @@ def climb(
     chosen = np.array(list(dict.fromkeys([*best, *finite]))[:starts])
     zs = first = pool.zs[np.resize(chosen, starts)]
     times = np.asarray(evaluate.model.experiments.rows.times)
+    times = np.where(times < np.inf, times, np.max(times, initial=0.0, where=times < np.inf))
     wanted = np.arange(starts) < len(chosen)
     gradual = wanted & (np.arange(starts) % 2 == 1)
     for share in _SHARES if np.ptp(times) > 0 else ():
