@@ -58,6 +58,7 @@ _CENSORED = re.compile(r"'?([<>]=?) ?(.+)")
 _SIGN_SPELLINGS = str.maketrans(
     {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "＜": "<", "＞": ">"}
 )
+_LIKE_AN_AMOUNT = re.compile(r"[<>≤≥]|[-+.,\d]+(?: |%)")
 _NUMBERED = r"(?:[ _.-]?(?:id|no\.?|nr|num|number|name|#))?"
 _SERIES_NAMES = re.compile(
     r"(?:u?subj(?:ect)?|patient|participant|volunteer|individual|animal|mouse|rat|id|cell|well"
@@ -190,16 +191,15 @@ def numeric_times(cells: Cells, column: int, decimal: str) -> Float[np.ndarray, 
 
 def holds_text(cells: Cells, column: int) -> bool:
     """Whether a column holds labels, rather than numbers with a mistake among them."""
-    texts = (line[column] for line in cells.rows if isinstance(line[column], str))
-    if all(is_number(cell) or is_missing(cell) or is_censored(cell) for cell in texts):
-        return False
-    name = cells.header[column]
-    if names_a_series(name) or names_a_group(name) or _TREATMENT_NAMES.fullmatch(name.casefold()):
-        return True
     filled = (line[column] for line in cells.rows if not is_missing(line[column]))
-    return not any(
-        is_number(cell) or re.match(r"[<>≤≥]|[-+.,\d]+(?: |%)", str(cell)) for cell in filled
+    name = cells.header[column]
+    is_label = (
+        names_a_series(name) or names_a_group(name) or _TREATMENT_NAMES.fullmatch(name.lower())
     )
+    if not is_label and any(is_number(cell) or _LIKE_AN_AMOUNT.match(str(cell)) for cell in filled):
+        return False
+    texts = (line[column] for line in cells.rows if isinstance(line[column], str))
+    return not all(is_number(cell) or is_missing(cell) or is_censored(cell) for cell in texts)
 
 
 def measurements(cells: Cells, column: int, decimal: str) -> Measurements:

@@ -117,7 +117,8 @@ def _note_if_one_series(data: Data) -> None:
     """A column such as `id` may count the rows, and one such as `batch` change along a series."""
     spans = pd.Series(data.times).groupby(data.groups).agg(["min", "max"]).sort_values("min")
     follow_on = np.all(spans["min"].to_numpy()[1:] > spans["max"].to_numpy()[:-1])
-    if len(spans) > 1 and (follow_on or len(spans) == len(data.groups)):
+    counts_rows = len(spans) == len(data.groups)
+    if len(np.unique(data.times)) > 1 and len(spans) > 1 and (follow_on or counts_rows):
         name = data.labelled_by[0]
         note(
             f"{data.source}: each label in '{name}' is taken as an experiment of its own, begun "

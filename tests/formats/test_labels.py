@@ -140,6 +140,12 @@ def test_a_table_of_inputs_has_the_same_labels(name, options):
     assert found.experiments.stacked.tables.doses[0].amounts.entries[:, 0].tolist() == [10, 20]
 
 
+def test_one_dose_for_each_subject_is_not_doubted():
+    doses = {"subject": ["b", "a"], "t": [0, 0], "amt": [20, 10]}
+    found = study(DOSED, TABLE | {"subject": list("aabb")}, doses)
+    assert found.experiments.stacked.tables.doses[0].amounts.entries[:, 0].tolist() == [10, 20]
+
+
 @pytest.mark.parametrize(
     "times",
     [
