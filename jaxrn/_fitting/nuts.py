@@ -23,7 +23,7 @@ from .._arrays import Numeric
 from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .._solve.stepping import select
 from .._threads import in_threads
-from . import reporting
+from . import masses, reporting
 from .evaluator import Evaluator
 from .model import Model
 from .modes import Mode
@@ -65,12 +65,13 @@ def _raw_threefry_keys() -> Iterator[None]:
 def _initial_state(
     settings: Settings, init_kernel: _Kernel, model: Model, chain: _Chain
 ) -> HMCState:
+    is_dense = not model.effects.blocks  # or else `masses` adapts it
     state = init_kernel(
         chain.start,
         settings.warmup,
         step_size=_FIRST_STEP_SIZE,
-        dense_mass=not model.effects.blocks,  # whose cost is quadratic in the subjects
-        adapt_mass_matrix=settings.warmup >= _FEWEST_FOR_MASS,
+        dense_mass=is_dense,
+        adapt_mass_matrix=is_dense and settings.warmup >= _FEWEST_FOR_MASS,
         target_accept_prob=settings.target_accept,
         trajectory_length=None,
         max_tree_depth=MAX_TREE_DEPTH,
@@ -168,21 +169,27 @@ def _sample(
     """The unconstrained draws after warm-up, and the sampler's statistics for each."""
     advance = tuned_jit(_advance, 1, **QUICK_COMPILE)
 
+    total = settings.warmup + request.draws
+    revisions = masses.revision_points(settings.warmup) if evaluate.model.effects.blocks else []
+
     def one(chain: _Chain, stop: threading.Event) -> dict[str, np.ndarray]:
         chain, state = jax.device_put((chain, blank))
         stretches = []
-        left = settings.warmup + request.draws
+        done = 0
         count = 1
-        while left and not stop.is_set():
+        while done < total and not stop.is_set():
             began = time.perf_counter()
-            count = min(count, left)
+            count = min(count, *(end - done for end in (*revisions, total) if end > done))
             state, statistics = advance(settings, evaluate.model, chain, state, count)
             stretches.append({name: np.asarray(all)[:count] for name, all in statistics.items()})
-            left -= count
+            done += count
+            if done in revisions:
+                positions = np.concatenate([stretch["position"] for stretch in stretches])
+                state = masses.revised(state, positions[done // 3 :])
             tick(count)
             in_time = count * _STRETCH_SECONDS / (time.perf_counter() - began)
             count = int(np.clip(in_time, 1, min(_STRETCH_GROWTH * count, _STRETCH)))
-        if left:  # stopped, so nobody waits for the result
+        if done < total:  # stopped, so nobody waits for the result
             return {}
         return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup :], *stretches)
 
