@@ -93,6 +93,12 @@ def candidates(net: Network, starts: int, rng: np.random.Generator) -> Candidate
     return Candidates(np.where(np.isnan(usable), middle, usable), scale)
 
 
+def of_shared(points: Candidates, net: Network) -> Candidates:
+    """Without the columns of `each` values."""
+    is_shared = np.array([prior.by is None for prior in net._structure.priors])
+    return Candidates(points.zs[:, is_shared], points.scale[is_shared])
+
+
 def _no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
     solved = np.flatnonzero(results.status == Status.OK)
     if len(solved):

@@ -38,6 +38,7 @@ _START_REACHES = np.array([1, 1, 0.5, 0.5, 0.2, 0.1, 0.01, 0])  # in sd, in the 
 _START_SLACK = 10  # how much less probable than the mode, in logs, a start may be
 _PROBES = 256
 MAX_TREE_DEPTH = 10
+_THOROUGH_COMPILE = {"xla_backend_optimization_level": 3}
 
 _Kernel = Callable[..., HMCState]
 
@@ -141,10 +142,15 @@ def _blank(settings: Settings, model: Model) -> tuple[_Chain, HMCState]:
     return chain, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+def _compiled_advance(model: Model) -> Callable[..., tuple[HMCState, dict[str, Array]]]:
+    """A population's fit spends most of its time sampling, so all of the compiler's passes pay."""
+    return tuned_jit(_advance, 1, **(_THOROUGH_COMPILE if model.effects.blocks else QUICK_COMPILE))
+
+
 def _compile_sampler(settings: Settings, model: Model) -> HMCState:
     """Compile ahead, while the mode is still being sought. Returns a chain's blank state."""
     chain, state = _blank(settings, model)
-    tuned_jit(_advance, 1, **QUICK_COMPILE)(settings, model, *jax.device_put((chain, state)), 0)
+    _compiled_advance(model)(settings, model, *jax.device_put((chain, state)), 0)
     return state
 
 
@@ -167,7 +173,7 @@ def _sample(
     tick: Callable[[int], object],
 ) -> tuple[Float[np.ndarray, "chain draw fitted"], dict[str, np.ndarray]]:
     """The unconstrained draws after warm-up, and the sampler's statistics for each."""
-    advance = tuned_jit(_advance, 1, **QUICK_COMPILE)
+    advance = _compiled_advance(evaluate.model)
 
     total = settings.warmup + request.draws
     revisions = masses.revision_points(settings.warmup) if evaluate.model.effects.blocks else []

@@ -11,7 +11,7 @@ from .._arrays import Numeric
 from .curvature import laplace_factor
 from .evaluator import Evaluation, Evaluator
 from .framing import Vector, reframed, unframed
-from .modes import Candidates, Mode, climb
+from .modes import Candidates, Mode, climb, of_shared
 from .optimum import descend
 
 _MOST_FOLLOWED = 3  # of the modes with all groups alike
@@ -62,13 +62,10 @@ def with_groups_alike(
     shared = len(model.names)
     sizes = list(model.effects.sizes.values())
     follows = np.repeat(np.arange(shared + len(sizes)), [1] * shared + sizes)
-    columns = [i for i, prior in enumerate(model.net._structure.priors) if prior.by is None]
-    residuals = rng.normal(size=(len(of_priors.zs), len(sizes)))
+    zs, scale = of_shared(of_priors, model.net)
+    residuals = rng.normal(size=(len(zs), len(sizes)))
     residuals[::2] = 0.0  # the prior's centre is the likeliest place, though it may be impossible
-    points = Candidates(
-        np.hstack([of_priors.zs[:, columns], residuals]),
-        np.append(of_priors.scale[columns], np.ones(len(sizes))),
-    )
+    points = Candidates(np.hstack([zs, residuals]), np.append(scale, np.ones(len(sizes))))
     return Restricted(whole, np.zeros(model.size), follows), points
 
 

@@ -1,8 +1,4 @@
-"""`method="pmmh"`: pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009).
-
-Moves mix a random walk with independent draws from a heavy-tailed approximation to the posterior.
-Both are tuned on all chains together during warm-up, and then held.
-"""
+"""`method="pmmh"`: pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009)."""
 
 import contextlib
 import dataclasses
@@ -21,22 +17,17 @@ from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._threads import in_threads
 from . import reporting
 from .model import Model
-from .modes import Mode, candidates
+from .modes import Mode, candidates, of_shared
+from .proposals import Coordinates, Proposal
 from .request import Outcome, Request
 
 _FEWEST_PARTICLES = 128
 _MOST_PARTICLES = 2**14
 _WANTED_VARIANCE = 1.4  # of the log likelihood; near one wastes the least (Doucet et al., 2015)
 _VARIANCE_REPEATS = 24
-_TAILS = 5  # the degrees of freedom of the independent proposal
-_WALKING_SHARE = 0.4
-_WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
-_DRAWS_PER_COORDINATE = 5  # at which the chains' covariance counts as much as the last guess
 _WARMUP_ROUNDS = 4
 _FIRST_TRIES = 60
 _LEAST_ACCEPTANCE = 0.03
-
-Coordinates = Float[np.ndarray, " fitted"]
 
 
 class Estimate(NamedTuple):
@@ -86,48 +77,27 @@ def _tuned(model: Model, z: Coordinates, rng: np.random.Generator) -> Model:
     return _with_particles(model, particles)
 
 
-class _Proposal(NamedTuple):
-    centre: Coordinates
-    factor: Float[np.ndarray, "fitted fitted"]
+def _first_proposal(model: Model, request: Request) -> tuple[Model, Proposal, list[Mode]]:
+    """From the mode under a smooth likelihood if one applies, or else from the prior.
 
-    def _log_density(self, z: Coordinates) -> float:
-        distance = np.sum(np.linalg.solve(self.factor, z - self.centre) ** 2)
-        return -(_TAILS + len(z)) / 2 * np.log1p(distance / _TAILS)
-
-    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
-        """A new point, and the log of Hastings's correction."""
-        step = self.factor @ rng.normal(size=len(z))
-        if rng.uniform() < _WALKING_SHARE:
-            return z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0
-        new = self.centre + step / np.sqrt(rng.chisquare(_TAILS) / _TAILS)
-        return new, self._log_density(z) - self._log_density(new)
-
-    def adapted(self, zs: Float[np.ndarray, "draw fitted"]) -> "_Proposal":
-        distinct = len(np.unique(zs, axis=0))
-        trust = distinct / (distinct + _DRAWS_PER_COORDINATE * zs.shape[1])
-        offsets = zs - zs.mean(axis=0)
-        cov = trust * offsets.T @ offsets / len(zs) + (1 - trust) * self.factor @ self.factor.T
-        centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
-        return _Proposal(centre, np.linalg.cholesky(cov))
-
-
-def _first_proposal(model: Model, request: Request) -> tuple[_Proposal, list[Mode]]:
-    """From the mode under a smooth likelihood if one applies, or else from the prior."""
+    The model that is returned has the frames of that mode.
+    """
     for smooth in model.likelihood.stand_ins():
         with contextlib.suppress(JaxrnError):
             smooth.require_support_of(model.net, model.experiments)
-            _, modes = request.modes(model.under(smooth))
-            if np.isfinite(_estimate(model, modes[0].z, request.rng).density):
-                return _Proposal(modes[0].z, modes[0].factor), modes
-    points = candidates(model.net, request.starts, request.rng)
-    best = max(points.zs, key=lambda z: _estimate(model, z, request.rng).density)
-    return _Proposal(best, np.diag(points.scale) / 2), []
+            evaluate, modes = request.modes(model.under(smooth))
+            framed = dataclasses.replace(model, effects=evaluate.model.effects)
+            if np.isfinite(_estimate(framed, modes[0].z, request.rng).density):
+                return framed, Proposal.about(modes[0].z, modes[0].factor), modes
+    points = of_shared(candidates(model.net, request.starts, request.rng), model.net)
+    zs = np.pad(points.zs, [(0, 0), (0, model.size - len(points.scale))])
+    best = max(zs, key=lambda z: _estimate(model, z, request.rng).density)
+    return model, Proposal.about(best, np.diag(points.scale) / 2), []
 
 
-def _first_point(model: Model, proposal: _Proposal, rng: np.random.Generator) -> Estimate:
+def _first_point(model: Model, proposal: Proposal, rng: np.random.Generator) -> Estimate:
     for reach in np.resize([0.5, 0.0, 1.0], _FIRST_TRIES):
-        z = proposal.centre + reach * proposal.factor @ rng.normal(size=len(proposal.centre))
-        point = _estimate(model, z, rng)
+        point = _estimate(model, proposal.scattered(reach, rng), rng)
         if np.isfinite(point.density):
             return point
     raise JaxrnError(
@@ -142,14 +112,14 @@ def _stacked(moves: Iterable[_Move]) -> _Move:
 
 
 def _sample(
-    model: Model, proposal: _Proposal, request: Request, tick: Callable[[], object]
+    model: Model, proposal: Proposal, request: Request, tick: Callable[[], object]
 ) -> _Move:
     """The moves after warm-up, by chain and draw."""
     model = jax.device_put(model)
     generators = request.rng.spawn(request.chains)
     latest = [_first_point(model, proposal, own) for own in generators]
 
-    def run(proposal: _Proposal, count: int) -> _Move:
+    def run(proposal: Proposal, count: int) -> _Move:
         def chain(c: int, stop: threading.Event) -> list[_Move]:
             moves: list[_Move] = []
             while len(moves) < count and not stop.is_set():
@@ -173,7 +143,7 @@ def _sample(
 
 
 def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
-    proposal, modes = _first_proposal(model, request)
+    model, proposal, modes = _first_proposal(model, request)
     if request.particles is None:
         model = _tuned(model, proposal.centre, request.rng)
     with request.sampling_bar() as bar:

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro import handlers
+from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxrn
+from jaxrn._fitting.bells import bell_of
+from jaxrn._fitting.priors import distribution_of, draw_priors
 
 LEVELS = """
 X' = 0
@@ -219,3 +222,45 @@ def test_a_new_distribution_leaves_a_value_an_effect():
         jaxrn.parse(NESTED), NESTED_TABLE, priors={"b": "TruncatedNormal(X, 1, low=0)"}
     )
     assert len(set(handlers.seed(model, 0)().params["b"].tolist())) == 6
+
+
+def test_the_particle_filter_gives_conjugate_rates_under_a_fixed_population():
+    net = jaxrn.parse("0 -> X @ k; each k ~ Gamma(4, 2); observe y = X")
+    counts = np.array([0, 2, 5])
+    table = {"experiment": list("abc"), "time": np.ones(3), "y": counts}
+    fit = jaxrn.fit(
+        net, table, "particle", chains=2, warmup=400, draws=2000, starts=4, progress=False
+    )
+    assert_matches(fit, {"k": ((4 + counts) / 3, np.sqrt(4 + counts) / 3)}, 0.15)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "Gamma(9, 2)",
+        "InverseGamma(6, 2)",
+        "Chi2(7)",
+        "Exponential(5)",
+        "Beta(20, 3)",
+        "Weibull(3, 6)",
+        "Pareto(2, 30)",
+        "HalfNormal(7)",
+        "HalfCauchy(7)",
+        "Uniform(2, 9)",
+        "LogUniform(0.001, 10)",
+        "Logistic(3, 2)",
+        "StudentT(5, 3, 2)",
+        "TruncatedNormal(5, 0.1, 0, 6)",
+        "TruncatedNormal(-3, 1, low=0)",
+        "TruncatedCauchy(1, 0.1, high=4)",
+    ],
+)
+def test_a_bell_is_like_its_prior(prior):
+    net = jaxrn.parse(f"X' = 0; each X ~ {prior}")
+    (statement,) = net._structure.priors
+    draws = draw_priors(net, 500, np.random.default_rng(0))
+    transform = biject_to(distribution_of(statement, net).support)
+    low, middle, high = np.quantile(transform.inv(draws), [0.16, 0.5, 0.84])
+    centre, width = bell_of(statement, net)
+    assert abs(centre - middle) < 0.5 * width
+    assert 0.5 < (high - low) / 2 / width < 2

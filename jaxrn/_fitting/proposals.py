@@ -1,0 +1,99 @@
+"""The moves of pseudo-marginal MCMC.
+
+Moves mix a random walk with independent draws from a heavy-tailed approximation to the posterior.
+Both are tuned on all chains together during warm-up, and then held. The residuals of
+random effects take Crank-Nicolson steps (Cotter et al., 2013), which suit any number of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_TAILS = 5  # the degrees of freedom of the independent proposal
+_WALKING_SHARE = 0.4
+_WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
+_RESIDUAL_STEPS = (1.0, 1.0, 1.0, 0.6, 0.2)  # the share of each residual's sd that is drawn anew
+_DRAWS_PER_COORDINATE = 5  # at which the chains' covariance counts as much as the last guess
+
+Coordinates = Float[np.ndarray, " fitted"]
+
+
+class _SharedProposal(NamedTuple):
+    centre: Coordinates
+    factor: Float[np.ndarray, "shared shared"]
+
+    def _log_density(self, z: Coordinates) -> float:
+        distance = np.sum(np.linalg.solve(self.factor, z - self.centre) ** 2)
+        return -(_TAILS + len(z)) / 2 * np.log1p(distance / _TAILS)
+
+    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
+        """A new point, and the log of Hastings's correction."""
+        step = self.factor @ rng.normal(size=len(z))
+        if rng.uniform() < _WALKING_SHARE:
+            return z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0
+        new = self.centre + step / np.sqrt(rng.chisquare(_TAILS) / _TAILS)
+        return new, self._log_density(z) - self._log_density(new)
+
+    def adapted(self, zs: Float[np.ndarray, "draw shared"]) -> "_SharedProposal":
+        distinct = len(np.unique(zs, axis=0))
+        trust = distinct / (distinct + _DRAWS_PER_COORDINATE * zs.shape[1])
+        offsets = zs - zs.mean(axis=0)
+        cov = trust * offsets.T @ offsets / len(zs) + (1 - trust) * self.factor @ self.factor.T
+        centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
+        return _SharedProposal(centre, np.linalg.cholesky(cov))
+
+
+class _ResidualProposal(NamedTuple):
+    centre: Coordinates
+    widths: Coordinates
+
+    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
+        if not len(z):
+            return z, 0.0
+        step = rng.choice(_RESIDUAL_STEPS)
+        old = (z - self.centre) / self.widths
+        # A scale drawn given the old point makes the step reversible for a Student t.
+        freedom = _TAILS + len(z)
+        scale = np.sqrt((_TAILS + old @ old) / rng.chisquare(freedom))
+        new = np.sqrt(1 - step**2) * old + step * scale * rng.normal(size=len(z))
+        correction = freedom / 2 * np.log((_TAILS + new @ new) / (_TAILS + old @ old))
+        return self.centre + self.widths * new, correction
+
+    def adapted(self, zs: Float[np.ndarray, "draw residual"]) -> "_ResidualProposal":
+        # Every estimate adds its noise to the chance of acceptance, so more draws are needed.
+        distinct = len(np.unique(zs[:, :1]))
+        trust = distinct / max(distinct + 2 * _DRAWS_PER_COORDINATE * zs.shape[1], 1)
+        variances = trust * zs.var(axis=0) + (1 - trust) * self.widths**2
+        centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
+        return _ResidualProposal(centre, np.sqrt(variances))
+
+
+class Proposal(NamedTuple):
+    shared: _SharedProposal
+    residuals: _ResidualProposal
+
+    @classmethod
+    def about(cls, z: Coordinates, factor: Float[np.ndarray, "shared shared"]) -> "Proposal":
+        shared, residuals = np.split(z, [len(factor)])
+        widths = np.ones_like(residuals)
+        return cls(_SharedProposal(shared, factor), _ResidualProposal(residuals, widths))
+
+    @property
+    def centre(self) -> Coordinates:
+        return np.append(self.shared.centre, self.residuals.centre)
+
+    def scattered(self, reach: float, rng: np.random.Generator) -> Coordinates:
+        shared, residuals = np.split(rng.normal(size=len(self.centre)), [len(self.shared.centre)])
+        offsets = [reach * self.shared.factor @ shared, reach * self.residuals.widths * residuals]
+        return self.centre + np.concatenate(offsets)
+
+    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
+        shared, residuals = np.split(z, [len(self.shared.centre)])
+        shared, for_shared = self.shared.move(shared, rng)
+        residuals, for_residuals = self.residuals.move(residuals, rng)
+        return np.append(shared, residuals), for_shared + for_residuals
+
+    def adapted(self, zs: Float[np.ndarray, "draw fitted"]) -> "Proposal":
+        shared, residuals = np.split(zs, [len(self.shared.centre)], axis=1)
+        return Proposal(self.shared.adapted(shared), self.residuals.adapted(residuals))
