@@ -58,14 +58,13 @@ def theophylline(given):
     if not path.is_file():
         return print(f"There is no {path}, so Theophylline is left out.\n")
     net = jaxrn.parse(ORAL_DOSE)
-    short = {"warmup": 10, "draws": 10, "starts": 2} if given.quick else {}
-    seconds, fit = timed(lambda: jaxrn.fit(net, path, progress=False, **short))
+    lengths = {"warmup": 10, "draws": 10} if given.quick else {"warmup": 250, "draws": 750}
+    seconds, fit = timed(lambda: jaxrn.fit(net, path, progress=False, **lengths))
     summary = fit.summary()
-    mode = jaxrn.fit(net, path, method="map", progress=False).mode
     columns = ["5%", "50%", "95%"]
     show(
         [
-            {"value": name, "nlmixr2": figure, **summary.loc[name, columns], "map": mode[name]}
+            {"value": name, "nlmixr2": figure, **summary.loc[name, columns]}
             for name, figure in NLMIXR2.items()
         ]
     )
@@ -94,8 +93,7 @@ def gradient_cost(subjects):
 
 
 def subjects(given):
-    first = gradient_cost(2)  # also pays for what only the first compilation needs
-    show([first] if given.quick else [gradient_cost(count) for count in (12, 120, 1200)])
+    show([gradient_cost(count) for count in ([2] if given.quick else [12, 120, 1200])])
 
 
 def censored(given):
