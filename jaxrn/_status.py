@@ -21,6 +21,7 @@ class Status(IntEnum):
     TOO_STIFF = 8
     LEFT_REFERENCES = 9
     BAD_EVENT = 10
+    NO_STEADY_STATE = 11
 
 
 class StatusArray(np.ndarray):
@@ -119,6 +120,11 @@ ADVICE = {
     Status.BAD_EVENT: (
         "an event made a count negative or not a number, or events set one another off without "
         "end. Bound the value, as in max(A - 5, 0)"
+    ),
+    Status.NO_STEADY_STATE: (
+        "there is no steady state for 'start steady' or a time of inf. Look for a cycle, growth, "
+        "an unstable equilibrium, noise that nothing holds back, or a rate that never stops "
+        "changing with time. Use an early t0 or a late finite time instead"
     ),
     Status.TOO_STIFF: (
         "it needs more steps than the limit, since the model is stiff or grows without bound. "

@@ -27,7 +27,7 @@ from .._solve.stepping import Report
 from .._status import StatusField, WithStatus
 from .equilibria import StateLike, as_state, chosen_equilibrium, is_stable
 from .quantities import quantity
-from .roots import Values, reduced_jacobian, require_autonomous
+from .roots import Values, reduced_jacobian, require_autonomous, require_plain_start
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -197,6 +197,7 @@ def polar(
     onto which the start is projected.
     """
     net = checked(net)
+    require_plain_start(net, "polar")
     ts = checked_times(ts, net.t0)
     result, report = _polar(checked_settings(ode), net, frame_about(net, centre, "polar"), ts)
     raise_if_failed(report.status, report.reached, ts)

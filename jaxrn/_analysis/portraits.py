@@ -16,7 +16,7 @@ from .._solve.steady import reduced
 from .cycles import path_from, time_scale
 from .equilibria import eigenvalues_of, find_equilibria, is_stable
 from .polar import expected_rate
-from .roots import require_autonomous
+from .roots import require_autonomous, require_plain_start
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,6 +84,7 @@ def phase_portrait(
 
     net = checked(net)
     require_autonomous(net, "phase_portrait")
+    require_plain_start(net, "phase_portrait")
     columns = _columns(net, species)
     kinetics = Kinetics.of(net)
     equilibria, _ = find_equilibria(kinetics)

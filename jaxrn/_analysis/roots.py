@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import map_batch, matmul, namespace
 from .._errors import UnsupportedError
+from .._kinetics.frozen import set_at_rest
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network
 from .._network.validation import require_no_events
@@ -35,10 +36,23 @@ _OTHERWISE = 0.3  # a species' size when it is not like its start, as a share of
 
 def require_autonomous(net: Network, what: str) -> None:
     require_no_events(net._structure, what)
+    if starts := set_at_rest(net._structure):
+        raise UnsupportedError(
+            f"{what} takes its totals from the starts, but 'start steady with' changes the start "
+            f"of {starts[0]}. Give that start its value in the model instead."
+        )
     if net._structure.depends_on_time:
         raise UnsupportedError(
             f"{what} needs rates that do not depend on time. Put a parameter in place of t, or "
             f"simulate with method='ssa'."
+        )
+
+
+def require_plain_start(net: Network, what: str) -> None:
+    if net._structure.steady is not None:
+        raise UnsupportedError(
+            f"{what} follows a path from the starts as they are written, so it does not support "
+            f"'start steady'. Remove that line, or use simulate."
         )
 
 

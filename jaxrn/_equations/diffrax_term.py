@@ -34,4 +34,9 @@ def rate_equations_term(net: Network) -> diffrax.ODETerm:
             "ode_term holds only the rates, so diffeqsolve would miss this model's events. Use "
             "jaxrn.simulate, which takes any adaptive diffrax solver in jaxrn.ODE(solver=...)."
         )
+    if net._structure.steady is not None:
+        raise UnsupportedError(
+            "ode_term holds only the rates, so diffeqsolve would miss 'start steady'. Use "
+            "jaxrn.simulate, which takes any adaptive diffrax solver in jaxrn.ODE(solver=...)."
+        )
     return diffrax.ODETerm(_Drift(jax.tree.map(jnp.asarray, Kinetics.of(net))))

@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arrays import Numeric, Times, matmul
 from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import as_read, ready_for
 from .._network.conservation import reduction
 from .._network.network import Network, checked
 from .._network.structure import Structure
 from .._network.validation import require_noise
-from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
+from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed
 from .._solve.settings import ODE, checked_settings
+from .._solve.settling import solve_settling
 from .._solve.stepping import Report
 from .._solve.tangents import push
 from .._status import Status, StatusField, WithStatus
@@ -170,7 +172,9 @@ def check_rates(
     structure = kinetics.structure
     if all(structure.is_constant(channel.law) for channel in structure.channels):
         return report
-    faults = jax.vmap(has_negative_rate, (None, 0, 0))(kinetics, ts, means)
+    faults = jax.vmap(has_negative_rate, (None, 0, 0))(
+        kinetics, as_read(kinetics.written, ts), means
+    )
     report = failed_where(faults, Status.NEGATIVE_RATE, report)
     at_start = has_negative_rate(kinetics, kinetics.t0, kinetics.start)
     return failed_where(at_start, Status.NEGATIVE_RATE, report)
@@ -197,7 +201,7 @@ def _moments(
 ) -> tuple[Moments, Report]:
     equations = MomentEquations(net._structure)
     kinetics = Kinetics.of(net)
-    ys, report = solve(equations.flow(), ode, kinetics, ts)
+    ys, report = solve_settling(equations.flow(), ode, kinetics, ts)
     mean, v = jax.vmap(equations.unpack)(ys)
     report = check_rates(kinetics, ts, mean, report)
     report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
@@ -214,8 +218,8 @@ def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs =
     for `simulate`.
     """
     net = checked(net)
-    times = checked_times(ts, net.t0)
-    expanded = supply_for(net, inputs).expand(net, reactions=())
+    times = checked_times(ts, net.t0, takes_inf=True)
+    expanded = ready_for(supply_for(net, inputs).expand(net, reactions=()), times)
     result, report = _moments(checked_settings(ode), net.species, expanded, times)
     raise_if_failed(report.status, report.reached, times)
     warn_if_negative(result.mean, net._structure)

@@ -7,8 +7,9 @@ from .._arrays import is_traced
 from .._errors import warn
 from .._kinetics.kinetics import Kinetics
 from .._network.structure import Structure
-from .._solve.flow import Flow, nan_beyond, solve
+from .._solve.flow import Flow, nan_beyond
 from .._solve.settings import ODE
+from .._solve.settling import solve_settling
 from .._solve.stepping import Report
 
 # An amount counts as negative below these shares of its own peak and of the largest peak.
@@ -24,7 +25,7 @@ RATE_EQUATIONS = Flow(
 def solve_rate_equations(
     ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " time"]
 ) -> tuple[Float[Array, "time species"], Report]:
-    states, report = solve(RATE_EQUATIONS, ode, kinetics, ts)
+    states, report = solve_settling(RATE_EQUATIONS, ode, kinetics, ts)
     return nan_beyond(report, states), report
 
 

@@ -12,8 +12,9 @@ from .._arrays import matmul
 from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
 from .._network.structure import Structure
-from .._solve.flow import Flow, solve
+from .._solve.flow import Flow
 from .._solve.settings import ODE
+from .._solve.settling import solve_settling
 from .._solve.stepping import Report
 from .._solve.tangents import push
 from .lna import MomentEquations, carried, check_rates
@@ -86,7 +87,7 @@ def transitions(
         step = equations.unpack(y)
         return equations.restart(step.mean, np.zeros(step.noise.shape)), step
 
-    result, report = solve(equations.flow(visit), ode, kinetics, ts)
+    result, report = solve_settling(equations.flow(visit), ode, kinetics, ts)
     return result, check_rates(kinetics, jnp.asarray(ts), result.mean, report)
 
 

@@ -18,6 +18,7 @@ from .._language.statements import JUMP, expressions_of
 from .._network.network import Network
 from .._network.structure import SIZE, START_TIME, Structure
 from .._network.validation import ROUNDING, require_tables_read
+from .frozen import at_rest
 from .switches import switch_time, switches
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
@@ -32,6 +33,7 @@ class Kinetics(eqx.Module):
     starts: tuple[Numeric, ...]
     t0: Numeric
     held_times: tuple[Numeric, ...] | None = None
+    rest: Kinetics | None = None  # under `start steady`, those whose long run is the true start
 
     @classmethod
     def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
@@ -42,7 +44,8 @@ class Kinetics(eqx.Module):
         names = (*structure.parameters, SIZE, START_TIME)
         constants = {name: values[name] for name in names if name in needed}
         starts = tuple(values[name] for name in structure.species)
-        return cls(structure, constants, starts, values[START_TIME])
+        rest = None if structure.steady is None else cls.of(at_rest(net), needed & {SIZE})
+        return cls(structure, constants, starts, values[START_TIME], rest=rest)
 
     @property
     def structure(self) -> Structure:

@@ -54,7 +54,7 @@ def part_name(k: int) -> str:
     return f"part {k}"
 
 
-def _inlined_conditions(structure: Structure) -> list[Expression]:
+def inlined_conditions(structure: Structure) -> list[Expression]:
     inlined: dict[str, Expression] = {}
     used = structure.inputs(*(event.condition for event in structure.events))
     for let in (let for let in structure.lets if let.name in used):
@@ -106,7 +106,7 @@ def _may_tie(timed: Sequence[Expression]) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def triggers(structure: Structure) -> Triggers:
-    written = [_each_comparison(c, lambda node: node) for c in _inlined_conditions(structure)]
+    written = [_each_comparison(c, lambda node: node) for c in inlined_conditions(structure)]
     counters = _set_by_time(structure, [degree(c) is not None for c in written])
     unknown = set(structure.species) - counters
     watched: dict[Call, int] = {}

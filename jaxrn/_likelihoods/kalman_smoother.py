@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, Int
 from .._arrays import Numeric
 from .._equations.transitions import Transition, TransitionEquations
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import ready_for
 from .._network.conservation import reduction
 from .._network.network import Network
 from .._network.structure import SIZE
 from .._observation.experiment import Experiment, Rows
-from .._solve.flow import solve
 from .._solve.settings import ODE
+from .._solve.settling import solve_settling
 from .base import Smoothed
 from .counters import kept_after, reset_moments
 from .draws import over_draws
@@ -49,7 +50,9 @@ def _forward(
     def one(net: Network) -> tuple[_Filtered, Array]:
         kinetics = experiment.kinetics(net, SIZE)
         rows = experiment.rows
-        filtered, report = solve(equations.flow(visit), ode, kinetics, rows.times, rows.untimed())
+        filtered, report = solve_settling(
+            equations.flow(visit), ode, kinetics, rows.times, rows.untimed()
+        )
         return filtered, report.status
 
     return over_draws(one, drawn)
@@ -68,7 +71,8 @@ def _power(
 def smoothed_states(
     ode: ODE, drawn: Network, experiment: Experiment, rng: np.random.Generator
 ) -> Smoothed:
-    (predicted, means, vs), status = jax.device_get(_forward(ode, drawn, experiment))
+    ready = ready_for(drawn, experiment.rows.times)
+    (predicted, means, vs), status = jax.device_get(_forward(ode, ready, experiment))
     if status.any():
         return Smoothed(means, status)
     free, link, _ = reduction(drawn._structure)

@@ -18,8 +18,8 @@ from .._noise.table import NOISE
 from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.kernel import Kernel
 from .._solve.event_system import require_solvable
-from .._solve.flow import solve
 from .._solve.settings import ODE
+from .._solve.settling import solve_settling
 from .base import Details, Key, Likelihood, Smoothed
 from .counters import reset_moments
 from .kalman import assimilate
@@ -57,7 +57,9 @@ class LinearNoise(Likelihood):
         kinetics = experiment.kinetics(started, SIZE)
         rows = experiment.rows
         flow = equations.flow(visit=visit)
-        (terms, means), report = solve(flow, self.ode, kinetics, rows.times, rows.untimed())
+        (terms, means), report = solve_settling(
+            flow, self.ode, kinetics, rows.times, rows.untimed()
+        )
         return Details.of(started, terms, means, check_rates(kinetics, rows.times, means, report))
 
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:

@@ -9,14 +9,16 @@ from jaxtyping import Array, Float
 from .._equations.rate_equations import RATE_EQUATIONS
 from .._errors import UnsupportedError
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import as_read
 from .._language.statements import EXACT, Observation
 from .._network.network import Network
 from .._network.printing import observation_text
 from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.kernel import Kernel
 from .._solve.event_system import require_solvable
-from .._solve.flow import nan_beyond, solve
+from .._solve.flow import nan_beyond
 from .._solve.settings import ODE
+from .._solve.settling import solve_settling
 from .base import Details, Key, Likelihood
 from .counters import kept_after
 from .small_counts import counts_individuals
@@ -45,10 +47,11 @@ class RateEquations(Likelihood):
         rows = experiment.rows
         flow = RATE_EQUATIONS._replace(visit=visit)
         resets = Rows(None, None, {}, rows.closes, {})
-        solved, report = solve(flow, self.ode, Kinetics.of(started), rows.times, resets)
+        solved, report = solve_settling(flow, self.ode, Kinetics.of(started), rows.times, resets)
         states = nan_beyond(report, solved)
         densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
-        return Details.of(started, jax.vmap(densities)(rows, states), states, report)
+        read = rows._replace(times=as_read(started._structure, rows.times))
+        return Details.of(started, jax.vmap(densities)(read, states), states, report)
 
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         return experiments.map(self._one, net)

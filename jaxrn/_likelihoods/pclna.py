@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._errors import UnsupportedError
+from .._kinetics.long_run import reaches_long_run
 from .._language.statements import Observation
 from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
@@ -31,6 +32,11 @@ class PhaseCorrected(LinearNoise):
             raise UnsupportedError(
                 f"The 'pclna' likelihood follows one path from the start, which "
                 f"'{net._structure.counters[0]}' leaves at every row. Use likelihood='lna'."
+            )
+        if net._structure.steady is not None or reaches_long_run(net._structure):
+            raise UnsupportedError(
+                "The 'pclna' likelihood follows one path from a known start, so it takes neither "
+                "'start steady' nor a time of inf. Use likelihood='lna'."
             )
         super().require_support(net, observations)
 

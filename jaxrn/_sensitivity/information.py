@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numeric, Tensor, Times, is_traced, stack
 from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, listing, require_choice, require_count, warn
+from .._kinetics.long_run import ready_for
 from .._language.expression import ONE, Name
 from .._language.statements import EXACT, Observation
 from .._likelihoods.table import likelihood_named
@@ -162,8 +163,8 @@ def fisher_information(
     """
     require_count("repeats", repeats)
     net, plan = _planned(net, likelihood, params, snapshots, ode, inputs)
-    times = checked_times(ts, net.t0)
-    matrix, report = information(plan, net, times)
+    times = checked_times(ts, net.t0, takes_inf=True)
+    matrix, report = information(plan, ready_for(net, times), times)
     raise_if_failed(report.status, report.reached, times)
     if not is_traced(matrix) and not np.isfinite(matrix).all():
         raise JaxrnError(

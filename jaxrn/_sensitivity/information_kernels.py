@@ -14,6 +14,7 @@ from .._equations.lna import MomentEquations, carried
 from .._equations.rate_equations import solve_rate_equations
 from .._equations.transitions import Transition, transitions
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import as_read
 from .._likelihoods.base import Likelihood
 from .._likelihoods.kalman import innovation, linearise, spread, without_rounding
 from .._likelihoods.lna import LinearNoise
@@ -56,7 +57,7 @@ def _under_ode(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[Ar
         kinetics = observed_kinetics(moved, observations)
         each = [
             jax.vmap(lambda t, x, o=o: jnp.stack(kinetics.evaluate(o.expressions, t, x)))(
-                ts, states
+                as_read(net._structure, ts), states
             )
             for o in observations
         ]
@@ -111,7 +112,8 @@ def _cells(plan: Plan, net: Network, ts: Float[Tensor, " time"]) -> tuple[_Cell,
         after = unmeasured if plan.snapshots else without_rounding(cov, sd)
         return after, jax.tree.map(lambda *parts: jnp.stack(parts), *cells)
 
-    cells = jax.lax.scan(one_time, jnp.zeros(steps.noise.shape[1:]), (ts, steps))[1]
+    read = as_read(net._structure, ts)
+    cells = jax.lax.scan(one_time, jnp.zeros(steps.noise.shape[1:]), (read, steps))[1]
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), cells), report
 
 

@@ -68,6 +68,11 @@ def expectation_slopes(
         return values
 
     require_no_events(net._structure, "The derivative of exact paths")
+    if net._structure.steady is not None:
+        raise UnsupportedError(
+            "The derivative of exact paths does not support 'start steady'. Use method='ode', or "
+            "differentiate moments or master_equation."
+        )
     with locally():
         centre = simulate(net, ts, method, paths, words)
     base: dict[str, Numeric] = {

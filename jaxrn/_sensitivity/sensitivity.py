@@ -251,7 +251,7 @@ def sensitivity(
             f"Give the times ts, or with method='ode' choose of= from: {listing(_TIMELESS)}."
         )
     is_timed = ts is not None and (jumps or of in _OF_JUMPS)
-    times = checked_times(ts, net.t0) if is_timed else None
+    times = checked_times(ts, net.t0, takes_inf=not jumps) if is_timed else None
     if inputs is not None and not is_timed:
         raise JaxrnError(
             "inputs= is for paths or variances at given times. Pass it to your function."

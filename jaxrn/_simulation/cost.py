@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Times, key_words
 from .._equations.event_count import expected_events
-from .._errors import require_count
+from .._errors import UnsupportedError, require_count
 from .._kinetics.counts import JumpProcess
 from .._network.network import Network, checked
 from .._solve.flow import checked_times, raise_if_failed
@@ -47,6 +47,11 @@ def predict_cost(net: Network, ts: Times | float, paths: int = 1) -> Cost:
     net = checked(net)
     times = checked_times(np.atleast_1d(ts), net.t0)
     require_count("paths", paths)
+    if net._structure.steady is not None:
+        raise UnsupportedError(
+            "predict_cost does not count the burn-in of 'start steady'. Time a few paths of "
+            "simulate instead."
+        )
     SSA()._prepare(net, times)
     events, status = expected_events(JumpProcess.of(net).kinetics, times[-1])
     raise_if_failed(status, 0, times[-1:])

@@ -12,6 +12,7 @@ from .._arrays import Seed, Tensor, Times, is_traced, key_words, seed_of, under_
 from .._equations.rate_equations import warn_if_negative
 from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, require_choice, require_count
+from .._kinetics.long_run import ready_for
 from .._network.network import Network, checked, per_path_names
 from .._progress import progress_bar
 from .._solve.flow import checked_times
@@ -248,7 +249,8 @@ def simulate(
         kernel = kernel_for(method)
         given = checked(net, per_path=paths is not None)
         net = _expanded_for(kernel, given, inputs)
-        times = checked_times(ts, net.t0)
+        times = checked_times(ts, net.t0, takes_inf=True)
+        net = ready_for(net, times)
         count = _path_count(net, paths)
         require_choice("keep", keep, ("paths", "summary"))
         if batch_size is not None:

@@ -140,7 +140,7 @@ def solve(
     return outputs, failed_where(~valid, Status.INVALID_VALUE, report)
 
 
-def failed_where(faults: Array, status: Status, report: Report) -> Report:
+def failed_where(faults: Array, status: Status | Array, report: Report) -> Report:
     """The report, cut short at the first fault; `faults` is one flag, or one for each time."""
     faults = jnp.atleast_1d(faults)
     first = jnp.argmax(faults)
@@ -164,7 +164,7 @@ def raise_if_failed(status: Numeric, reached: Numeric, ts: Numeric) -> None:
         raise JaxrnError(f"The solve failed before t = {time:g}: {ADVICE[ending]}.")
 
 
-def checked_times(times: object, t0: Numeric) -> Numeric:
+def checked_times(times: object, t0: Numeric, *, takes_inf: bool = False) -> Numeric:
     ts = as_float(times, "ts")
     if ts.ndim != 1 or not ts.size:
         raise JaxrnError(
@@ -172,9 +172,14 @@ def checked_times(times: object, t0: Numeric) -> Numeric:
         )
     if is_traced(ts):
         return ts
-    if not np.all(np.isfinite(ts)):
+    if not np.all(np.isfinite(ts) | (ts == np.inf)):
         raise JaxrnError("ts holds a time that is NaN or infinite.")
-    falls = np.diff(ts) < 0
+    if not takes_inf and np.any(ts == np.inf):
+        raise JaxrnError(
+            "ts holds a time that is infinite, which this function does not take. Give a late "
+            "finite time, or use simulate or moments."
+        )
+    falls = ts[1:] < ts[:-1]
     if falls.any():
         i = np.argmax(falls)
         raise JaxrnError(f"ts must not decrease, but {ts[i + 1]:g} follows {ts[i]:g}. Sort it.")

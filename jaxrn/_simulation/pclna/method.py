@@ -13,6 +13,7 @@ from ..._analysis.roots import require_autonomous
 from ..._arrays import Tensor, as_float, concrete, is_traced, untraced
 from ..._errors import JaxrnError, UnsupportedError, listing, require_positive, warn
 from ..._kinetics.kinetics import Kinetics
+from ..._kinetics.long_run import reaches_long_run
 from ..._network.conservation import reduction
 from ..._network.network import Network, checked, per_path_names
 from ..._network.structure import SIZE, START_TIME
@@ -117,6 +118,11 @@ class PCLNA(Kernel):
         return Setup(kind, float(tables.step), np.asarray(tables.points))
 
     def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> Tables:
+        if net._structure.steady is not None or reaches_long_run(net._structure):
+            raise UnsupportedError(
+                "The phase-corrected LNA takes neither 'start steady' nor a time of inf. Use "
+                "method='lna', 'cle' or 'ssa'."
+            )
         require_autonomous(net, "The phase-corrected LNA")
         require_noise(net._structure)
         kinetics = Kinetics.of(net)

@@ -1,0 +1,131 @@
+"""A network left to itself: no events, no counting of firings, and a clock that stands still."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Numeric, namespace
+from .._language.expression import TIME, Call, Expression, Name, call, rewrite, substitute
+from .._language.operations import evaluate
+from .._language.statements import Let
+from .._network.network import Network
+from .._network.structure import SIZE, START_TIME, Structure
+from .switches import JUMPS
+from .timing import SAME_INSTANT
+
+# With spaces, so that no user's name can clash.
+_CLOCK = "stopped clock"
+_CLOCK_OF_JUMPS = "stopped clock of jumps"
+_WRITTEN_START_TIME = "written t0"
+
+
+def pace_name(reaction: int) -> str:
+    """A factor on that reaction's rate, to switch it off or to rescale time."""
+    return f"pace {reaction}"
+
+
+def _for_jumps(name: str) -> str:
+    return f"{name} for jumps"
+
+
+@functools.lru_cache(maxsize=64)
+def frozen_structure(structure: Structure, given: tuple[str, ...] = ()) -> Structure:
+    """The state is the same, and its own time begins at zero. `given` inputs become parameters.
+
+    Jumps read a clock of their own, which can stand just before t0 where `sqrt(t)` has no value.
+    """
+    lets = [e for e in structure.lets if e.name in structure.rate_inputs and e.name not in given]
+    timed = [let for let in lets if TIME in structure.inputs(let.expression)]
+    constant = {START_TIME: Name(_WRITTEN_START_TIME)}
+    in_jumps = {TIME: Name(_CLOCK_OF_JUMPS), **constant}
+    in_jumps |= {let.name: Name(_for_jumps(let.name)) for let in timed}
+    elsewhere = {TIME: Name(_CLOCK), **constant}
+
+    def stopped(node: Expression) -> Expression | None:
+        if isinstance(node, Call) and (callable(node.operation) or node.operation in JUMPS):
+            return substitute(node, in_jumps)
+        return elsewhere.get(node.name) if isinstance(node, Name) else None
+
+    stopped_lets = []
+    for let in lets:
+        stopped_lets.append(Let(let.name, rewrite(let.expression, stopped)))
+        if let in timed:
+            stopped_lets.append(Let(_for_jumps(let.name), substitute(let.expression, in_jumps)))
+    channels = tuple(
+        replace(
+            channel,
+            products=tuple(
+                (name, substitute(amount, constant))
+                for name, amount in channel.products
+                if name not in structure.counters
+            ),
+            law=call("*", rewrite(channel.law, stopped), Name(pace_name(j))),
+        )
+        for j, channel in enumerate(structure.channels)
+    )
+    parameters = (
+        *(name for name in (*structure.parameters, *given) if name in structure.rate_inputs),
+        *map(pace_name, range(len(channels))),
+        _CLOCK,
+        _CLOCK_OF_JUMPS,
+        _WRITTEN_START_TIME,
+    )
+    return Structure(structure.species, parameters, channels, (), tuple(stopped_lets), (), ())
+
+
+def frozen(
+    structure: Structure,
+    values: dict[str, Numeric],
+    clock: Numeric,
+    clock_of_jumps: Numeric,
+    given: tuple[str, ...] = (),
+) -> Network:
+    """`values` hold the rates' parameters, the starts, `t0`, and `size` if it is needed."""
+    still = frozen_structure(structure, given)
+    one = np.ones(())
+    numbers = {SIZE: one, **values, START_TIME: 0 * one}
+    numbers |= {pace_name(j): one for j in range(len(still.channels))}
+    numbers[_CLOCK] = clock
+    numbers[_CLOCK_OF_JUMPS] = clock_of_jumps
+    numbers[_WRITTEN_START_TIME] = values[START_TIME]
+    return Network._of(still, {name: numbers[name] for name in still.leaves})
+
+
+def values_at_rest(net: Network) -> dict[str, Numeric]:
+    """Every value under `start steady with`. The settings themselves read the model's values."""
+    structure = net._structure
+    assert structure.steady is not None
+    values = net._values
+    scope = structure.scope(values, net.t0, net.initial.values())
+    settings = {name: evaluate(value, scope) for name, value in structure.steady.settings}
+    kept = {SIZE, START_TIME, *settings}
+    values |= settings
+    for value in structure.derived:
+        if value.name not in kept:
+            values[value.name] = evaluate(value.expression, values)
+    return values
+
+
+def at_rest(net: Network) -> Network:
+    """The network whose long run `start steady` begins from."""
+    structure = net._structure
+    assert structure.steady is not None
+    lets = {let.name for let in structure.lets}  # an input is one, once its table is read
+    given = tuple(name for name, _ in structure.steady.settings if name in lets)
+    t0 = net.t0
+    just_before = t0 - SAME_INSTANT * namespace(t0).maximum(abs(t0), 1.0)
+    return frozen(structure, values_at_rest(net), t0, just_before, given)
+
+
+def set_at_rest(structure: Structure) -> list[str]:
+    """The starts that `start steady with` sets, or that follow a value that it sets."""
+    settings = () if structure.steady is None else structure.steady.settings
+    names = {name for name, _ in settings}
+    return [name for name in structure.species if names & structure.with_sources([name])]
+
+
+def unmoved(structure: Structure) -> list[bool]:
+    """Which parts of the state no reaction changes. These take their own starts after a rest."""
+    moved = {i for change in frozen_structure(structure).changes for i in change}
+    return [i not in moved for i in range(len(structure.species))]

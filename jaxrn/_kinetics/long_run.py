@@ -1,0 +1,153 @@
+"""A time of `inf`: which models have one, and when all that is timed in them is over."""
+
+import functools
+from dataclasses import fields
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import Numeric, concrete, is_traced, namespace
+from .._errors import UnsupportedError
+from .._language.expression import COMPARISONS, TIME, Call, Expression, Name, Number, call, walk
+from .._language.operations import evaluate
+from .._network.network import Network
+from .._network.printing import event_text
+from .._network.structure import START_TIME, Structure
+from .._network.tables import _Count, _Table
+from .frozen import frozen
+from .intervals import bounds
+from .kinetics import Kinetics
+from .switches import is_linear_in_time, switches
+from .triggers import inlined_conditions, triggers
+
+# What `t` reads at a time of inf: later than anything, but zero when multiplied by zero.
+_LATE = 1e30
+_JUST_AFTER = 1e-6  # as a share of a time, so that an event at `t > T` has fired too
+_USE_FINITE = "Use a late finite time instead."
+
+
+class _ToLongRun(Structure):
+    """The structure of a network that is asked for a time of inf.
+
+    Times are traced, so this is how compiled code knows, and no other run compiles a long run.
+    """
+
+
+def reaches_long_run(structure: Structure) -> bool:
+    return isinstance(structure, _ToLongRun)
+
+
+def has_inf(ts: Numeric) -> bool:
+    """Whether a time is inf. Under `jit`, traced times are taken to be finite."""
+    known = concrete(ts)
+    return not is_traced(known) and bool(np.any(np.asarray(known) == np.inf))
+
+
+def to_long_run(net: Network) -> Network:
+    """The expanded network, made ready for times of inf; or a refusal."""
+    structure = net._structure
+    if structure.counters:
+        raise UnsupportedError(
+            f"'{structure.counters[0]}' counts firings since the time before, so it has no value "
+            f"at a time of inf. {_USE_FINITE}"
+        )
+    endings = _endings(structure)
+    for last in endings.lasts:
+        value = evaluate(last, structure.scope(net._values, net.t0, net.initial.values()))
+        if not is_traced(value) and np.any(value == np.inf):
+            raise UnsupportedError(
+                f"A schedule with no end leaves no steady state to read at a time of inf. Give it "
+                f"an 'until'. {_USE_FINITE}"
+            )
+    parts = {field.name: getattr(structure, field.name) for field in fields(structure)}
+    return Network._of(_ToLongRun(**parts), net._numbers)
+
+
+def ready_for(net: Network, ts: Numeric) -> Network:
+    return to_long_run(net) if has_inf(ts) else net
+
+
+def as_read(structure: Structure, ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
+    """The times as expressions read them."""
+    return namespace(ts).where(ts == np.inf, _LATE, ts) if reaches_long_run(structure) else ts
+
+
+class _Endings(NamedTuple):
+    lasts: list[Expression]  # each is the last time of a schedule or a table
+    gaps: list[Expression]  # each is linear in t, and zero at an event or a switch
+
+
+def _last_entry(table: _Table) -> Number:
+    """Of any experiment, since it does no harm to wait longer."""
+    return Number(float(np.max(table.entries, initial=-np.inf, where=table.entries < np.inf)))
+
+
+@functools.lru_cache(maxsize=64)
+def _endings(structure: Structure) -> _Endings:
+    found = _Endings([], list(switches(structure).gaps))
+    for node in walk(*(let.expression for let in structure.lets)):
+        if isinstance(node, Call) and isinstance(node.operation, _Count):
+            found.lasts.append(_last_entry(node.operation.times))
+    watched = set(triggers(structure).watched)
+    for event, condition in zip(structure.events, inlined_conditions(structure), strict=True):
+        if event.schedule is not None:
+            found.lasts.append(event.schedule.last)
+            continue
+        for node in walk(condition):
+            if not isinstance(node, Call) or node.operation not in COMPARISONS:
+                continue
+            if node not in watched and Name(TIME) not in walk(node):
+                continue
+            gap = call("-", *node.arguments)
+            due = node.arguments[1]
+            if isinstance(due, Call) and isinstance(due.operation, _Table):
+                found.lasts.append(_last_entry(due.operation))
+            elif not structure.uses_state(gap) and is_linear_in_time(gap, structure):
+                found.gaps.append(gap)
+            else:
+                raise UnsupportedError(
+                    f"A time of inf comes after the last event, but there is no telling when "
+                    f"'{event_text(event)}' fires for the last time. {_USE_FINITE}"
+                )
+    return found
+
+
+def last_change(kinetics: Kinetics) -> Float[Array, ""]:
+    """A time after the last timed event, switch and input, and no earlier than t0."""
+    endings = _endings(kinetics.written)
+    times = [kinetics.crossing(gap)[0] for gap in endings.gaps]
+    times = [jnp.where(time < np.inf, time, -np.inf) for time in times]  # such a one never comes
+    times += kinetics.evaluate(endings.lasts, kinetics.t0, kinetics.starts)
+    last = jnp.max(jnp.array([kinetics.t0, *times], float))
+    return jax.lax.stop_gradient(last + _JUST_AFTER * jnp.maximum(abs(last), 1.0) * bool(times))
+
+
+def finite_times(ts: Float[Numeric, " time"], last: Float[Array, ""]) -> Float[Array, " time"]:
+    """The times, with that at which the long run begins in place of inf.
+
+    If the `last` change never comes, no time is lost on it: `is_over` then fails the run.
+    """
+    is_finite = ts < np.inf
+    latest = jnp.max(jnp.where(is_finite, ts, -np.inf))
+    begins = jnp.maximum(latest, jnp.where(last < np.inf, last, 0.0))
+    return jnp.where(ts == np.inf, jax.lax.stop_gradient(begins), ts)
+
+
+def is_over(kinetics: Kinetics, t: Numeric, x: Float[Array, " species"]) -> Bool[Array, ""]:
+    """Whether from `t` on nothing depends on time."""
+    structure = kinetics.written
+    laws = [channel.law for channel in structure.channels]
+    ranges = bounds(structure, laws, kinetics.scope(t, x), (t, jnp.asarray(_LATE)))
+    are_fixed = jnp.array([low == high for low, high in ranges], bool)
+    return jnp.all(are_fixed) & (last_change(kinetics) <= t)
+
+
+def left_alone(kinetics: Kinetics, x: Float[Array, " species"]) -> Network:
+    """The network that goes on from the state `x`, once nothing depends on time."""
+    structure = kinetics.written
+    values = kinetics.constants | dict(zip(structure.species, x, strict=True))
+    late = np.asarray(_LATE)
+    return frozen(structure, values | {START_TIME: kinetics.t0}, late, late)

@@ -1,0 +1,131 @@
+"""Solves that begin from `start steady`, or that go on to a time of `inf`.
+
+A long run is the flow's own equations, integrated until nothing moves. Near the end each implicit
+step is Newton's, so the state and its derivatives are those of the implicit function theorem.
+Unlike that theorem, this also holds where the equilibrium is not isolated and the way there decides
+it, as for the final size of an epidemic.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._kinetics.frozen import unmoved
+from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import (
+    as_read,
+    finite_times,
+    is_over,
+    last_change,
+    left_alone,
+    reaches_long_run,
+)
+from .._status import Status
+from .flow import Flow, failed_where, solve
+from .output import Report
+from .relaxation import fastest_time, floored, paced, relaxation, stiff
+from .settings import ODE
+from .system import Flag, Vector, select
+
+# In units of the mean's relaxation: the result is read at the second, and must match the first.
+_READINGS = np.array([1.0, 2.0])
+_STILL = 1e-5  # what may differ between those, as a share of the component
+_ROUNDING = 1e-3  # and of the largest amount, below which a component is held to that much instead
+_NOTHING = 1e-18  # of the largest amount: what is left of a variance that dies away
+
+
+def _settled(
+    flow: Flow, ode: ODE, kinetics: Kinetics, y: Vector, is_wanted: Flag | bool = True
+) -> tuple[Vector, Int[Array, ""]]:
+    """Where the flow takes `y` under frozen kinetics, whose starts are its state; and a status."""
+    species = len(kinetics.starts)
+    found = relaxation(ode, kinetics, is_wanted)
+    kinetics = paced(kinetics, found.paces)
+    onward = Flow(
+        start=lambda kinetics, others: jnp.append(kinetics.start, others),
+        field=lambda kinetics, t, y, _: flow.field(kinetics, t, y, None),
+        magnitude=lambda y: floored(flow.magnitude(y), species),
+    )
+    others = y[species:] if len(y) > species else np.zeros(0)
+    ys, report = solve(onward, stiff(ode), kinetics, found.duration * _READINGS, others)
+
+    fixed, (before, after) = jax.lax.stop_gradient((kinetics, ys))
+    largest = jnp.max(found.peak)
+    allowed = _STILL * (flow.magnitude(after) + _ROUNDING * largest)
+    slope = jnp.asarray(onward.field(fixed, jnp.zeros(()), after, None))
+    movement = abs(after - before) + abs(slope) * fastest_time(fixed, after[:species])
+    # A variance can grow for ever about a mean that is still.
+    is_still = jnp.all(movement <= allowed) & (report.status == Status.OK)
+    status = jnp.where(is_still | (found.status != Status.OK), found.status, Status.NO_STEADY_STATE)
+    is_zero = jnp.append(found.vanished, abs(after[species:]) < _NOTHING * largest)
+    rested = ys[-1] - jnp.where(is_zero, after, 0.0)
+    return jnp.where(status == Status.OK, rested, y), status.astype(jnp.int32)
+
+
+def _to_long_run(
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Array, " time"], extra: PyTree
+) -> tuple[PyTree, Report]:
+    """Solve up to the last change, leave the system alone, and then visit each time of inf."""
+    is_late = ts == np.inf
+
+    def visit_early(kinetics: Kinetics, row: Array, t: Array, y: Array, both: PyTree) -> PyTree:
+        extra, is_late = both
+        visited, output = flow.visit(kinetics, row, t, y, extra)
+        return jnp.where(is_late[row], y, visited), (output, y)
+
+    early = flow._replace(
+        start=lambda kinetics, both: flow.start(kinetics, both[0]),
+        field=lambda kinetics, t, y, both: flow.field(kinetics, t, y, both[0]),
+        visit=visit_early,
+    )
+    times = jnp.maximum(
+        finite_times(ts, last_change(kinetics)), jnp.where(is_late, kinetics.t0, ts)
+    )
+    (outputs, ys), report = solve(early, ode, kinetics, times, (extra, is_late))
+
+    is_wanted = is_late[-1] & (report.status == Status.OK)
+    x = kinetics.feasible(ys[-1, : len(kinetics.starts)])
+    is_alone = is_over(*jax.lax.stop_gradient((kinetics, times[-1], x)))
+    alone = Kinetics.of(left_alone(kinetics, x))
+    y, status = _settled(flow, ode, alone, ys[-1], is_wanted & is_alone)
+    extra = jax.tree.map(jnp.asarray, extra)
+
+    def visit_late(y: Array, inputs: PyTree) -> tuple[Array, PyTree]:
+        row, t, earlier = inputs
+        visited = flow.visit(kinetics, row, t, y, extra)
+        return select(is_late[row], visited, (y, earlier))
+
+    rows = (jnp.arange(len(ts)), as_read(kinetics.written, ts), outputs)
+    _, outputs = jax.lax.scan(visit_late, y, rows)
+    failure = Report(status, jnp.argmax(is_late), report.steps)
+    return outputs, select(is_wanted & (status != Status.OK), failure, report)
+
+
+def solve_settling(
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
+) -> tuple[PyTree, Report]:
+    """`solve`, with any rest before t0 and any long run after the last finite time.
+
+    The flow's vector must begin with the state, and its start and field may not read `extra`.
+    """
+    onward = _to_long_run if reaches_long_run(kinetics.written) else solve
+    if kinetics.rest is None:
+        return onward(flow, ode, kinetics, jnp.asarray(ts), extra)
+    species = len(kinetics.starts)
+    y, status = _settled(flow, ode, kinetics.rest, flow.start(kinetics.rest, None))
+    starts = tuple(
+        own if is_kept else rested
+        for own, rested, is_kept in zip(kinetics.starts, y, unmoved(kinetics.written), strict=False)
+    )
+    from_rest = flow._replace(
+        start=lambda kinetics, both: jnp.append(kinetics.start, both[1]),
+        field=lambda kinetics, t, y, _: flow.field(kinetics, t, y, None),
+        visit=lambda kinetics, row, t, y, both: flow.visit(kinetics, row, t, y, both[0]),
+    )
+    others = y[species:] if len(y) > species else np.zeros(0)
+    rested = dataclasses.replace(kinetics, starts=starts, rest=None)
+    outputs, report = onward(from_rest, ode, rested, jnp.asarray(ts), (extra, others))
+    return outputs, failed_where(status != Status.OK, status, report)
