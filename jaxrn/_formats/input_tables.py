@@ -34,7 +34,7 @@ class Source(NamedTuple):
                 f"parameter."
             )
         require_uncensored(self.data, heading)
-        for row in np.flatnonzero(~np.isnan(values)):
+        for row in np.flatnonzero(~np.isnan(values)).tolist():
             if self.data.times[row] == np.inf:
                 fault = "a dose or an input needs a finite time. Leave this cell empty."
                 raise self.data.error(row, heading, fault)
@@ -111,11 +111,12 @@ def tables_for(structure: Structure, sources: Sequence[Source], starts: Numeric)
 
 def numeric_names(structure: Structure) -> list[str]:
     """Every name that a column of numbers could have. No such column is a label by default."""
-    named = (*structure.observations, *structure.lets, *structure.table_inputs)
     return [
         *structure.species,
         *structure.parameters,
-        *(statement.name for statement in named),
+        *(observation.name for observation in structure.observations),
+        *(let.name for let in structure.lets),
+        *(each.name for each in structure.table_inputs),
         *structure.dose_columns,
     ]
 
