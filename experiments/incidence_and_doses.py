@@ -19,8 +19,13 @@ from jaxrn._fitting.priors import draw_priors
 MEASLES = """
     S + I -> 2 I @ beta / N;  recovery: I -> R @ mu;  N = 38000; S = eta * N; I = 1; mu = 2
     beta = 3.788; rho = 0.05785; eta = 0.5885; k = 10;  R0 = beta * eta / mu
-    beta ~ LogNormal(log(10), 1);  rho ~ Beta(1, 1);  eta ~ Beta(1, 1)
+    beta ~ LogNormal(log(10), 1)
     observe cases ~ NegativeBinomial2(rho * fired(recovery), k)"""
+# The data fix little but beta · eta and rho · eta, so the priors shape a long ridge.
+SHARES = {
+    "uniform": "rho ~ Beta(1, 1); eta ~ Beta(1, 1)",
+    "weak": "rho ~ Beta(2, 10); eta ~ Beta(5, 5)",
+}
 REPORTED = """
     infection: S + I -> 2 I @ beta / 2000;  I -> R @ mu;  S = 1990; I = 10
     beta ~ LogNormal(log(1), 0.2);  mu ~ LogNormal(log(0.4), 0.2);  rho ~ Beta(6, 14)
@@ -32,25 +37,36 @@ def measles(given):
     path = given.data / "measles_consett_1948.csv"
     if not path.is_file():
         return print(f"There is no {path}, so measles is left out.\n")
-    net, data = jaxrn.parse(MEASLES), pd.read_csv(path).query("week <= 42")
+    net = jaxrn.parse(f"{MEASLES}; {SHARES[given.priors]}")
+    data = pd.read_csv(path).query("week <= 42")
     seconds, fit = timed(lambda: jaxrn.fit(net, data, "lna", progress=False))
     print(fit, "\n")
     save(fit.plot(), "measles.png")
+    low, high = np.quantile(fit.smooth(data.week).observed["cases"], [0.05, 0.95], axis=0)
+    row = {
+        "seconds, with compilation": seconds,
+        "largest R-hat": f"{fit.summary().r_hat.max():.3f}",
+        "divergences": int(fit.idata.sample_stats["diverging"].sum()),
+        "weeks in this run's band": np.mean((low <= data.cases) & (data.cases <= high)),
+        "in that of new runs": fit.check().loc["cases", "within 90%"],
+    }
+    return show([row])
+
+
+def measles_likelihoods(given):
+    path = given.data / "measles_consett_1948.csv"
+    if not path.is_file():
+        return print(f"There is no {path}, so measles is left out.\n")
+    net, data = jaxrn.parse(MEASLES), pd.read_csv(path).query("week <= 42")
     estimates = [
-        jaxrn.log_likelihood(net, data, "particle", key=key, particles=4096) for key in range(8)
+        jaxrn.log_likelihood(net, data, "particle", key=key, particles=2**15) for key in range(4)
     ]
-    return show(
-        [
-            {
-                "ODE log likelihood": f"{jaxrn.log_likelihood(net, data):.5f}",
-                "particle filter": f"{logsumexp(estimates) - np.log(len(estimates)):.2f}",
-                "seconds, with compilation": seconds,
-                "largest R-hat": f"{fit.summary().r_hat.max():.3f}",
-                "divergences": int(fit.idata.sample_stats["diverging"].sum()),
-                "within the 90% band": fit.check().loc["cases", "within 90%"],
-            }
-        ]
-    )
+    row = {
+        "ODE": f"{jaxrn.log_likelihood(net, data):.5f}",
+        "particle filter": f"{logsumexp(estimates) - np.log(len(estimates)):.2f}",
+        "its four estimates": ", ".join(f"{each:.1f}" for each in estimates),
+    }
+    return show([row])
 
 
 def incidence(given):
@@ -88,12 +104,13 @@ def doses(given):
     return show([{"10 doses, s": few, "1,000 doses, s": many, "ratio": many / few}])
 
 
-PARTS = {part.__name__: part for part in (measles, incidence, doses)}
+PARTS = {part.__name__: part for part in (measles, measles_likelihoods, incidence, doses)}
 
 given = options(
     __doc__,
     data={"type": Path, "default": Path()},
     parts={"nargs": "*", "choices": PARTS, "default": list(PARTS)},
+    priors={"choices": SHARES, "default": "weak", "help": "of the shares in measles"},
     sets={"type": int, "default": 100, "help": "how many outbreaks to simulate"},
 )
 warnings.simplefilter("ignore", jaxrn.JaxrnWarning)

@@ -89,6 +89,7 @@ def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[Fitt
                 ts=ts,
                 new_data=new.observed[observation.name],
                 centres=noise.centre(*arguments),
+                remeasured=None if hidden is new else hidden.observed[observation.name],
             )
         )
     return columns, new

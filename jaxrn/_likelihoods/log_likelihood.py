@@ -20,6 +20,8 @@ from .base import PARTICLES, Details, Key, Likelihood
 from .own_values import given_own_values
 from .table import likelihood_named
 
+_RELATIONS = {-1: "<", 0: "=", 1: ">"}
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def compiled(
@@ -44,8 +46,10 @@ def impossible_cell(
     experiment, row, column = cells[0]
     rows = experiments.rows
     observation = experiments.observations[column]
+    sides = rows.censoring.get(observation.name)
+    relation = "=" if sides is None else _RELATIONS[int(sides[experiment, row])]
     return (
-        f"{observation.name} = {rows.values[experiment, row, column]:g} at time "
+        f"{observation.name} {relation} {rows.values[experiment, row, column]:g} at time "
         f"{rows.times[experiment, row]:g} cannot arise from '{observation_text(observation)}'"
     )
 

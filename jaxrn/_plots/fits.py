@@ -15,6 +15,7 @@ _SHARE = 0.9
 _LARGE_PANEL, _SMALL_PANEL = (5.2, 3.4), (3.9, 2.8)  # inches
 _MOST_LARGE_PANELS = 4
 _LETTERS_PER_INCH = 9
+_LEGEND_ENTRY = 1.7  # inches
 _LONG_RUN_GAP = 0.12  # from the last finite time to where the long run is drawn, in spans
 _MARKERS = {0: ("o", "data"), -1: ("v", "below the limit"), 1: ("^", "above the limit")}
 
@@ -31,6 +32,7 @@ class FittedColumn(NamedTuple):
     ts: Float[np.ndarray, " time"]  # the last may be infinite
     new_data: Float[np.ndarray, "draw time"]
     centres: Float[np.ndarray, "path time"]
+    remeasured: Float[np.ndarray, "path time"] | None  # those paths with noise, if they are not new
 
 
 def _wrapped(text: str, inches: float) -> str:
@@ -50,6 +52,10 @@ def _draw_bands(
     )
     band(ax, ts, centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
     ax.plot(ts, np.median(centres, axis=0), color=shade, label="median")
+    if column.remeasured is not None:
+        edges = np.quantile(column.remeasured[:, which], [(1 - _SHARE) / 2, (1 + _SHARE) / 2], axis=0)
+        lines = ax.plot(ts, edges.T, ":", color=shade, linewidth=1)
+        lines[0].set_label("90% of this run's data")
 
 
 def _draw_long_run(ax: Axes, column: FittedColumn, shade: str) -> float:
@@ -103,7 +109,7 @@ def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
         entries.values(),
         entries,
         loc="outside lower center",
-        ncols=4,
+        ncols=min(len(entries), max(int(figure.get_figwidth() / _LEGEND_ENTRY), 1)),
         frameon=False,
         fontsize="small",
     )
