@@ -8,7 +8,7 @@ import sys
 import warnings
 
 import numpy as np
-from common import HERE, OUTPUT, compile_and_run, options, process, show
+from common import HERE, OUTPUT, compile_and_run, large_network, options, process, show
 
 
 def gradient(net, data, likelihood, calls):
@@ -46,8 +46,6 @@ def cells(likelihood):
 
 
 def paths(model, end, method, count, **keywords):
-    from ssa_speed import large_network
-
     import jaxrn
 
     net = getattr(jaxrn.models, model)() if model else large_network()

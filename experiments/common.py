@@ -102,3 +102,20 @@ def measurements(net, ts, key):
 
     run = measured(jaxrn.simulate(net, ts, "ssa", key=key), np.random.default_rng(key))
     return {"time": ts, **run.observed}
+
+
+def large_network(species=100):
+    """A ring of conversions, with a catalysed and a reverse reaction for each species."""
+    import numpy as np
+
+    import jaxrn
+
+    rng, lines = np.random.default_rng(0), []
+    for i in range(species):
+        after, (helper, target) = (i + 1) % species, rng.choice(species, 2, replace=False)
+        lines += [
+            f"X{i} <-> X{after} @ 1, 0.5",
+            f"X{i} + X{helper} -> X{target} + X{helper} @ 0.005",
+            f"X{i} = 100",
+        ]
+    return jaxrn.parse("\n".join(lines))

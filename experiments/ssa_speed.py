@@ -8,22 +8,9 @@ import sys
 
 import numpy as np
 import rivals
-from common import options, show, timed
+from common import large_network, options, show, timed
 
 import jaxrn
-
-
-def large_network(species=100):
-    """A ring of conversions, with a catalysed and a reverse reaction for each species."""
-    rng, lines = np.random.default_rng(0), []
-    for i in range(species):
-        after, (helper, target) = (i + 1) % species, rng.choice(species, 2, replace=False)
-        lines += [
-            f"X{i} <-> X{after} @ 1, 0.5",
-            f"X{i} + X{helper} -> X{target} + X{helper} @ 0.005",
-            f"X{i} = 100",
-        ]
-    return jaxrn.parse("\n".join(lines))
 
 
 def main():

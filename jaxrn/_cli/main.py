@@ -87,7 +87,12 @@ def jaxrn() -> None:
     "--decimal", type=click.Choice([".", ","]), help="The data's decimal mark, if ambiguous."
 )
 @click.option("--encoding", help="The data's code page, if not Unicode.")
-@click.option("--experiment", multiple=True, metavar="COLUMN", help="The column that labels each experiment. May be repeated.")
+@click.option(
+    "--experiment",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column that labels each experiment. May be repeated.",
+)
 @click.option(
     "--ignore", multiple=True, metavar="COLUMN", help="A column to pass over. May be repeated."
 )

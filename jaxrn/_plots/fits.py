@@ -53,7 +53,9 @@ def _draw_bands(
     band(ax, ts, centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
     ax.plot(ts, np.median(centres, axis=0), color=shade, label="median")
     if column.remeasured is not None:
-        edges = np.quantile(column.remeasured[:, which], [(1 - _SHARE) / 2, (1 + _SHARE) / 2], axis=0)
+        edges = np.quantile(
+            column.remeasured[:, which], [(1 - _SHARE) / 2, (1 + _SHARE) / 2], axis=0
+        )
         lines = ax.plot(ts, edges.T, ":", color=shade, linewidth=1)
         lines[0].set_label("90% of this run's data")
 
