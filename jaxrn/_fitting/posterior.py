@@ -55,7 +55,7 @@ class Posterior:
         net = self.study.net
         if number is not None:
             net = self.study.experiments[number].conditioned(net)
-        total = np.prod(next(iter(self.samples.values())).shape[:2])
+        total = int(np.prod(next(iter(self.samples.values())).shape[:2]))
         chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
         values = {name: np.concatenate(each)[chosen] for name, each in self.samples.items()}
         for prior in each_priors(net._structure):

@@ -51,7 +51,7 @@ def grouping_of(study: Study, prior: Prior) -> Grouping:
 
 def _with_arrays(net: Network) -> list[Prior]:
     """The `each` priors whose values are arrays."""
-    return [p for p in net._structure.priors if p.by and np.ndim(net._numbers.get(p.name))]
+    return [p for p in net._structure.priors if p.by and np.ndim(net._numbers.get(p.name, 0))]
 
 
 def without_own_values(net: Network) -> Network:
