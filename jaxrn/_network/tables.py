@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Numeric, namespace
-from .._language.expression import ONE, TIME, ZERO, Call, Expression, Name, call, substitute
+from .._language.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
 from .._language.statements import Assignment, Event, Input, Let, Value, fired_name
 from .network import Network
 from .structure import START_TIME, Structure
 
 _EXPERIMENT = "experiment number"  # with a space, so that no user's name can clash
 _NOW = Name(TIME)
+_TIED = 1e-12  # relative to a time, and more than the events' own slack
 _Range = tuple[Numeric, Numeric]
 
 
@@ -106,9 +107,14 @@ class Doses:
         return Course(times[times < np.inf], self.amounts.entries[experiment][times < np.inf])
 
     @property
-    def has_ties(self) -> bool:
-        times = self.times.entries
-        return bool(np.any((times[:, 1:] == times[:, :-1]) & (times[:, 1:] < np.inf)))
+    def most_at_once(self) -> int:
+        """The most doses of one instant, which takes in times that differ only by rounding."""
+        most = 1
+        for row in self.times.entries:
+            times = row[row < np.inf]
+            ends = np.searchsorted(times, times + _TIED * np.abs(times), side="right")
+            most = np.max(ends - np.arange(len(times)), initial=most)
+        return int(most)
 
 
 class _Stretches(NamedTuple):
@@ -208,17 +214,13 @@ class _Additions:
 
     def add_doses(self, event: Event, doses: Doses) -> None:
         name = f"dose {len(self.starts)} of {doses.column}"
-        pointer, has_come, move = self._pointer(name, doses.times)
+        pointer, _, move = self._pointer(name, doses.times)
         amount = {doses.column: doses.amounts.at(pointer)}
         actions = (*event.mapped(lambda e: substitute(e, amount)).assignments, move)
-        if not doses.has_ties:
-            return self.events.append(Event(has_come, actions))
-        # An event fires as its condition turns true, so that must turn false between two doses.
-        rests = self._state(f"rest after {name}", ZERO)
-        is_due = call("and", has_come, call("<", rests, ONE))
-        self.events.append(Event(is_due, (*actions, Assignment(rests.name, ONE))))
-        self.events.append(Event(call(">=", rests, ONE), (Assignment(rests.name, ZERO),)))
-        return None
+        # An event fires once an instant, so each dose of a tie needs one that looks that far ahead.
+        for ahead in range(doses.most_at_once):
+            due = doses.times.at(call("+", pointer, Number(float(ahead))))
+            self.events.append(Event(call(">=", _NOW, due), actions))
 
 
 def _with_counters(structure: Structure, reactions: Sequence[str]) -> Structure:

@@ -126,6 +126,13 @@ def test_particles_count_firings_and_take_each_experiments_doses():
     )
 
 
+def test_tied_doses_all_come_before_an_event_that_is_written_later():
+    net = jaxrn.parse("A -> B @ 0; when given(amt): A = A + amt; when t >= 1: B = A")
+    table = {"t": [1] * 60 + [2], "amt": [2] * 61}
+    run = jaxrn.simulate(net, [1, 2], EXPLICIT, inputs=table)
+    np.testing.assert_array_equal(run.ys, [[120, 120], [122, 120]])
+
+
 def test_a_long_table_of_doses_makes_no_more_code():
     net = jaxrn.parse("A -> 0 @ 1; when given(amt): A = A + amt")
 
