@@ -3,6 +3,7 @@
 | Module | Holds |
 |---|---|
 | `statements` | Each kind of statement: its model text, its named numbers and its meaning |
+| `columns` | The same for `observe` lines |
 | `cases` | A structure, and a case: that structure with numbers, times and data |
 | `strategies` | How Hypothesis draws both |
 | `oracle` | The master equation and rate equations of a case, without jaxrn |

@@ -1,26 +1,80 @@
 """What is drawn: a structure, and then several cases of it."""
 
+import math
 from dataclasses import dataclass
 
-from .statements import Column, Event, Reaction, Reset, Role, Threshold
+from . import statements as s
+from .columns import Column
+from .statements import EXPERIMENTS, Event, Reaction, Reset, Role, Threshold
+
+
+def place(row):
+    return row["experiment"], row["time"]
+
+
+def by_column(rows):
+    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
 @dataclass(frozen=True)
 class Structure:
-    """A model without its numbers. At most one event has a threshold, so no cascade is endless."""
+    """A model without its numbers. At most one event has a threshold, so no cascade is endless.
+
+    Its doses and inputs are in the data if `has_one_table`, and otherwise given as `inputs=`.
+    """
 
     reactions: tuple[Reaction, ...]
     events: tuple[Event, ...] = ()
     columns: tuple[Column, ...] = ()
+    count: s.Count | None = None
+    each: s.Each | None = None
+    has_one_table: bool = False
 
     @property
     def species(self):
         """In order of first appearance."""
-        return tuple(dict.fromkeys(s for r in self.reactions for s in (*r.reactants, *r.products)))
+        return tuple(dict.fromkeys(x for r in self.reactions for x in (*r.reactants, *r.products)))
+
+    @property
+    def counters(self):
+        read = [column.reads for column in self.columns]
+        read += [self.count.firings] if self.count else []
+        return tuple(r.firings for r in self.reactions if r.firings in read)
+
+    @property
+    def states(self):
+        return (*self.species, *self.counters)
 
     @property
     def statements(self):
-        return (*self.reactions, *self.events, *self.columns)
+        optional = filter(None, (self.count, self.each))
+        return (*self.reactions, *self.events, *self.columns, *optional)
+
+    @property
+    def courses(self):
+        parts = (*(r.switch for r in self.reactions), *(e.trigger for e in self.events))
+        return tuple(part.course for part in parts if isinstance(part, s.Input | s.Given))
+
+    def course_rows(self):
+        """Every course's cells as rows, by experiment and then time. Courses share no row."""
+        empty = {course.name: math.nan for course in self.courses}
+        rows = [
+            {"experiment": label, "time": t, **empty, course.name: math.nan if y is None else y}
+            for course in self.courses
+            for label, t, y in course.cells
+        ]
+        return sorted(rows, key=place)
+
+    def inputs(self, labelled=False):
+        """The table for `inputs=`: that of the first experiment, or if `labelled` that of all."""
+        if not self.courses:
+            return None
+        rows = [r for r in self.course_rows() if labelled or r["experiment"] == EXPERIMENTS[0]]
+        return {
+            name: cells
+            for name, cells in by_column(rows).items()
+            if labelled or name != "experiment"
+        }
 
     @property
     def roles(self):
@@ -66,7 +120,7 @@ class Case:
 
     def text(self):
         numbers = "; ".join(f"{name} = {value!r}" for name, value in self.values.items())
-        return "\n".join([*(s.text() for s in self.structure.statements), numbers])
+        return "\n".join([*(each.text() for each in self.structure.statements), numbers])
 
     def rows(self, numbers):
         return {name: [cells[i] for i in numbers] for name, cells in self.table.items()}
@@ -81,7 +135,10 @@ class Case:
     def reproducer(self):
         """The model text and inputs, as Python."""
         lines = [f'net = jaxrn.parse("""\n{self.text()}\n""")', f"times = {self.times}"]
+        lines += ['nan, inf = float("nan"), float("inf")']
+        if self.structure.courses:
+            lines += [f"inputs = {self.structure.inputs(labelled=bool(self.table))}"]
         if self.table:
-            lines += ['nan = float("nan")', f"table = {self.table}"]
+            lines += [f"table = {self.table}"]
             lines += [f"row_order = {self.row_order}"]
         return "\n".join([*lines, f"key = {self.key}"])

@@ -1,6 +1,7 @@
 """The master equation and the rate equations of a drawn model, in NumPy and SciPy alone.
 
 A state maps every name to its value: the densities, and the numbers, which events may also set.
+A reaction's firings are one more density, which each reading sets back to zero.
 """
 
 from dataclasses import dataclass
@@ -23,10 +24,11 @@ class Undecided(Exception):
 
 
 def _follow(system, structure, values, times):
-    """What `system` reads at each time, given that it can `advance`, `fire` and `read`."""
+    """What `system` reads at each time, if it can `advance`, `fire`, `read` and `recount`."""
     t0 = values["t0"]
-    schedule = [(e, e.trigger.times(values, max(times))) for e in structure.timed_events]
-    instants = {t0, *times, *(t for _, firings in schedule for t in firings)}
+    firings = [pair for e in structure.timed_events for pair in e.firings(values, max(times))]
+    instants = {t0, *times, *(t for t, _ in firings)}
+    instants |= {t for course in structure.courses for t, _ in course.filled(values)}
     instants |= {values[name] for name, role in structure.roles.items() if role is Role.TIME}
     readings = {}
     now = t0
@@ -34,9 +36,11 @@ def _follow(system, structure, values, times):
         if instant > now:
             system.advance(now, instant)
         now = instant
-        due = [event for event, firings in schedule if now in firings]
+        due = [event for t, event in firings if t == now]
         system.fire([event for event in due if not event.trigger.strict])
         readings[now] = system.read()
+        if now in times:
+            system.recount()
         system.fire([event for event in due if event.trigger.strict])
     return [readings[t] for t in times]
 
@@ -47,15 +51,29 @@ def _after(events, state):
     return state
 
 
+def _rate_constants(structure, values, start, end):
+    """Their values at `start` and their slopes. Between two instants, each is straight in time."""
+    third = (end - start) / 3
+    early, late = (
+        np.array([reaction.constant(t, values) for reaction in structure.reactions])
+        for t in (start + third, end - third)
+    )
+    return early - (late - early), (late - early) / third
+
+
 class _RateEquations:
     def __init__(self, structure, values):
         self.structure = structure
         self.state = dict(values)
+        self.recount()
         self.watched = structure.threshold_event
         self.holds = self.watched is not None and self.watched.trigger.holds(self.state)
 
     def read(self):
         return self.state
+
+    def recount(self):
+        self.state = self.state | dict.fromkeys(self.structure.counters, 0.0)
 
     def fire(self, events):
         before = self.state
@@ -73,14 +91,18 @@ class _RateEquations:
             self.fire([self.watched])
 
     def _at(self, x):
-        return self.state | dict(zip(self.structure.species, x, strict=True))
+        return self.state | dict(zip(self.structure.states, x, strict=True))
 
     def advance(self, start, end):
-        species = self.structure.species
+        species = self.structure.states
         reactions = self.structure.reactions
-        constants = np.array([r.constant((start + end) / 2, self.state) for r in reactions])
+        origin = start
+        constants, slopes = _rate_constants(self.structure, self.state, start, end)
         orders = np.array([[r.reactants.count(name) for name in species] for r in reactions])
         changes = np.array([r.change(species) for r in reactions])
+
+        def drift(t, x):
+            return ((constants + slopes * (t - origin)) * np.prod(x**orders, axis=1)) @ changes
 
         def crossing(t, x):
             return self.watched.trigger.excess(self._at(x))
@@ -89,7 +111,7 @@ class _RateEquations:
         while start < end:
             crossing.direction = -1 if self.holds else 1
             solution = solve_ivp(
-                lambda t, x: (constants * np.prod(x**orders, axis=1)) @ changes,
+                drift,
                 (start, end),
                 [self.state[name] for name in species],
                 "DOP853",
@@ -110,24 +132,42 @@ def rate_equations(structure, values, times):
     return _follow(_RateEquations(structure, values), structure, values, times)
 
 
+def _evolved(p, generator, slope, duration):
+    """The probabilities after a time, under the generator + slope · t."""
+    if not slope.count_nonzero():
+        return expm_multiply(generator * duration, p)
+    solution = solve_ivp(
+        lambda t, p: generator @ p + t * (slope @ p),
+        (0, duration),
+        p,
+        "DOP853",
+        t_eval=[duration],
+        rtol=1e-11,
+        atol=1e-15,
+    )
+    assert solution.success, solution.message
+    return np.maximum(solution.y[:, -1], 0)
+
+
 class _MasterEquation:
     """Counts below `limits`, and then a sink for each species that passes its limit."""
 
     def __init__(self, structure, values, limits):
         self.structure = structure
-        self.values = dict(values)
+        self.zeros = dict.fromkeys(structure.counters, 0.0)
+        self.values = values | self.zeros
         self.limits = limits
         self.counts = np.indices(limits).reshape(len(limits), -1).T
         self.p = np.zeros(len(self.counts) + len(limits))
-        self.p[self._index(self._counts(values))[0]] = 1.0
+        self.p[self._index(self._counts(self.values))[0]] = 1.0
         self.generators = [self._unit_generator(reaction) for reaction in structure.reactions]
 
     def _state(self, counts):
         densities = counts.T / self.values["size"]
-        return self.values | dict(zip(self.structure.species, densities, strict=True))
+        return self.values | dict(zip(self.structure.states, densities, strict=True))
 
     def _counts(self, state):
-        densities = [np.broadcast_to(state[s], len(self.counts)) for s in self.structure.species]
+        densities = [np.broadcast_to(state[s], len(self.counts)) for s in self.structure.states]
         return np.rint(np.transpose(densities) * self.values["size"]).astype(int)
 
     def _index(self, counts):
@@ -145,7 +185,7 @@ class _MasterEquation:
         return self._index(counts)
 
     def _unit_generator(self, reaction):
-        species = self.structure.species
+        species = self.structure.states
         size = self.values["size"]
         propensity = np.full(len(self.counts), size)
         for position, name in enumerate(reaction.reactants):
@@ -158,23 +198,31 @@ class _MasterEquation:
         return gains - sparse.csr_array((propensity, (sources, sources)), shape)
 
     def advance(self, start, end):
-        pairs = zip(self.structure.reactions, self.generators, strict=True)
-        generator = sum(r.constant((start + end) / 2, self.values) * unit for r, unit in pairs)
-        generator.eliminate_zeros()
+        generator, slope = (
+            sum(weight * unit for weight, unit in zip(weights, self.generators, strict=True))
+            for weights in _rate_constants(self.structure, self.values, start, end)
+        )
         # Conserved totals leave most of the box out of reach, and its corners are the stiffest.
         reached = self.p > 0
-        links = abs(generator)
+        links = abs(generator) + abs(slope)
         while (wider := reached | (links @ reached > 0)).sum() > reached.sum():
             reached = wider
         kept = np.flatnonzero(reached)
-        self.p[kept] = expm_multiply(generator[kept][:, kept] * (end - start), self.p[kept])
+        generator, slope = generator[kept][:, kept], slope[kept][:, kept]
+        self.p[kept] = _evolved(self.p[kept], generator, slope, end - start)
+
+    def _move(self, moved):
+        sinks = np.arange(len(self.counts), len(self.p))
+        self.p = np.bincount(np.append(self._destinations(moved), sinks), self.p, len(self.p))
+
+    def recount(self):
+        self._move(self._state(self.counts) | self.zeros)
 
     def fire(self, events):
         if not events:
             return
         moved = _after(events, self._state(self.counts))
-        sinks = np.arange(len(self.counts), len(self.p))
-        self.p = np.bincount(np.append(self._destinations(moved), sinks), self.p, len(self.p))
+        self._move(moved)
         self.values |= {r.rate: moved[r.rate] for r in self.structure.reactions}
 
     def read(self):
@@ -198,7 +246,7 @@ class Law:
 
 def master_equation(structure, values, times):
     """The law of the counts at each time, on a box that grows until it loses next to nothing."""
-    limits = np.full(len(structure.species), FIRST_LIMIT)
+    limits = np.full(len(structure.states), FIRST_LIMIT)
     while limits.prod() <= MOST_STATES:
         system = _MasterEquation(structure, values, limits)
         readings = np.array(_follow(system, structure, values, times))

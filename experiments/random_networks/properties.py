@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxrn
 
-from . import oracle
+from . import columns, oracle
 from . import statements as s
 from .cases import Case
 from .comparisons import DELAY, require_close, require_derivatives, require_sample_of
@@ -31,8 +31,9 @@ PARTICLES = 64
 OTHER_DERIVATIVES = 3  # besides those by every time
 CLOCKS = (Role.TIME, Role.PERIOD, Role.PHASE)
 FORMULA = re.compile(r"(?<=@ ).*|(?<=when )[^:]*")  # a rate or a trigger, in model text
-COUNTS = (s.Poisson, s.NegativeBinomial, s.Binomial)
-NOISE = (s.Normal, s.LogNormal, *COUNTS)
+TRIGGER = re.compile(r"^(when|every) [^:]*", re.MULTILINE)
+COUNTS = (columns.Poisson, columns.NegativeBinomial, columns.Binomial)
+NOISE = (columns.Normal, columns.LogNormal, *COUNTS)
 
 
 def _require_same_numbers(net, case):
@@ -58,13 +59,21 @@ def text_round_trip(case):
     assert is_same, f"The statements change when written as\n{net.to_text()}"
 
 
-def _outline(net, instants):
+def _without_schedules(text, structure):
+    """SBML writes a schedule as a condition, which only the paths can judge."""
+    events = iter(structure.events)
+    return TRIGGER.sub(
+        lambda found: "when t > 0" if isinstance(next(events).trigger, s.Every) else found[0], text
+    )
+
+
+def _outline(net, structure, instants):
     """The statements in order, without their rates and triggers; and those at each instant.
 
     SBML spells some expressions differently, so they are compared by value.
     """
     lines = [line for line in net.to_text().splitlines() if not re.match(r"\w+ = ", line)]
-    text = "\n".join(lines)
+    text = _without_schedules("\n".join(lines), structure)
     formulas = [re.sub(r"\bt\b", "clock", formula) for formula in FORMULA.findall(text)]
     probes = [f"probe{n} = {formula}" for n, formula in enumerate(formulas)]
     probed = net.extend("; ".join(["clock = 0", *probes])).replace(clock=instants).params
@@ -72,21 +81,34 @@ def _outline(net, instants):
     return FORMULA.sub("", text), values
 
 
+def _require_refusal_by_sbml(net):
+    try:
+        net.to_sbml()
+    except jaxrn.UnsupportedError as error:
+        advice = str(error)
+    else:
+        raise AssertionError("SBML cannot hold this model, but it was written.")
+    assert "Save the model as text" in advice, f"The refusal names no way out: {advice}"
+
+
 def sbml_round_trip(case):
     net = jaxrn.parse(case.text())
+    if case.structure.courses:
+        _require_refusal_by_sbml(net)
+        return
     back = _through_sbml(net)
     _require_same_numbers(back, case)
     instants = case.values["t0"] + TICK * np.arange(0, TICKS, 0.5)
-    statements, formulas = _outline(net, instants)
-    statements_back, formulas_back = _outline(back, instants)
+    statements, formulas = _outline(net, case.structure, instants)
+    statements_back, formulas_back = _outline(back, case.structure, instants)
     assert statements_back == statements, f"The model comes back as\n{back.to_text()}"
     require_close(f"The rates and triggers of\n{back.to_text()}", formulas_back, formulas, ROUNDING)
 
 
 def _require_rate_equations(net, case):
-    run = jaxrn.simulate(net, case.times, SOLVER)
+    run = jaxrn.simulate(net, case.times, SOLVER, inputs=case.structure.inputs())
     states = oracle.rate_equations(case.structure, case.values, case.times)
-    for name in case.structure.species:
+    for name in case.structure.states:
         require_close(name, run[name], [state[name] for state in states], TOLERANCE)
 
 
@@ -107,13 +129,19 @@ def _require_moments(result, law, case):
     require_close("The covariance", cov, law.cov() / size**2, 100 * TOLERANCE)
 
 
+def _law_of_species(case):
+    return oracle.master_equation(replace(case.structure, count=None), case.values, case.times)
+
+
 def lna_moments(case):
-    law = oracle.master_equation(case.structure, case.values, case.times)
-    _require_moments(jaxrn.moments(jaxrn.parse(case.text()), case.times, ode=SOLVER), law, case)
+    law = _law_of_species(case)
+    net = jaxrn.parse(case.text())
+    result = jaxrn.moments(net, case.times, ode=SOLVER, inputs=case.structure.inputs())
+    _require_moments(result, law, case)
 
 
 def master_equation(case):
-    law = oracle.master_equation(case.structure, case.values, case.times)
+    law = _law_of_species(case)
     result = jaxrn.master_equation(jaxrn.parse(case.text()), case.times)
     _require_moments(result, law, case)
     kept = [result.species.index(name) for name in case.structure.species]
@@ -127,34 +155,52 @@ def master_equation(case):
 def exact_paths(case):
     law = oracle.master_equation(case.structure, case.values, case.times)
     net = jaxrn.parse(case.text())
-    run = jaxrn.simulate(net, case.times, "ssa", PATHS, case.key, progress=False)
-    species = case.structure.species
+    inputs = case.structure.inputs()
+    run = jaxrn.simulate(net, case.times, "ssa", PATHS, case.key, progress=False, inputs=inputs)
+    species = case.structure.states
     counts = np.stack([run[name] for name in species], axis=-1) * case.values["size"]
     assert np.array_equal(counts, np.rint(counts)), "Some counts are not whole numbers."
     require_sample_of(law, counts, case.times, species)
 
 
-def _path(net, times):
-    return jaxrn.simulate(net, times, SOLVER).ys
+def _path(net, times, structure):
+    run = jaxrn.simulate(net, times, SOLVER, inputs=structure.inputs())
+    return jax.numpy.column_stack([run.ys, *(run[name] for name in structure.counters)])
 
 
-def _moments(net, times):
-    result = jaxrn.moments(net, times, ode=SOLVER)
+def _moments(net, times, structure):
+    result = jaxrn.moments(net, times, ode=SOLVER, inputs=structure.inputs())
     return jax.numpy.concatenate([result.mean[:, None], result.cov], axis=1)
 
 
-def _ode_likelihood(net, table):
-    return jaxrn.log_likelihood(net, table, "ode", ode=SOLVER)
+@dataclass(frozen=True)
+class _TracedLikelihood:
+    """Censored cells are text, so their columns are compiled in."""
+
+    name: str
+    censored: tuple[tuple[str, tuple[str, ...]], ...]
+
+    def __call__(self, net, data, structure):
+        table = data | {name: list(cells) for name, cells in self.censored}
+        return jaxrn.log_likelihood(net, table, self.name, ode=SOLVER, inputs=structure.inputs())
 
 
-def _lna_likelihood(net, table):
-    return jaxrn.log_likelihood(net, table, "lna", ode=SOLVER)
+def _of_all_experiments(likelihood, case, table, **settings):
+    """The log likelihood. An `each` value is given as an array, in place of its column."""
+    structure = case.structure
+    net = jaxrn.parse(case.text())
+    if structure.each:
+        table = dict(table)
+        own = dict(zip(table["experiment"], table.pop(structure.each.rate), strict=True))
+        net = net.replace({structure.each.rate: np.array(list(own.values()))})
+    inputs = None if structure.has_one_table else structure.inputs(labelled=True)
+    return jaxrn.log_likelihood(net, table, likelihood, ode=SOLVER, inputs=inputs, **settings)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _differentiated(quantity, jacobian, net, values, inputs):
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _differentiated(quantity, jacobian, structure, net, values, inputs):
     def twice(values):
-        result = quantity(net.replace(values), inputs)
+        result = quantity(net.replace(values), inputs, structure)
         return result, result
 
     slopes, result = jacobian(twice, has_aux=True)(values)
@@ -174,7 +220,8 @@ def _require_gradients(quantity, jacobian, case, inputs):
     def function(values):
         moved = _delayed(inputs, case.values["t0"], values) if values[DELAY] else inputs
         numbers = {name: values[name] for name in case.values}
-        return jax.device_get(_differentiated(quantity, jacobian, net, numbers, moved))
+        found = _differentiated(quantity, jacobian, case.structure, net, numbers, moved)
+        return jax.device_get(found)
 
     values = case.values | {DELAY: 0.0}
     value = function(values)[0]
@@ -190,10 +237,12 @@ def path_gradients(quantity, case):
     _require_gradients(quantity, jax.jacfwd, case, np.array(case.times))
 
 
-def likelihood_gradients(quantity, case):
+def likelihood_gradients(likelihood, case):
     """In reverse mode, on one experiment, since labels and conditions cannot be traced."""
     rows = case.experiments()[0]
-    names = ["time", *(column.name for column in case.structure.columns)]
+    censored = {c.name: tuple(rows[c.name]) for c in case.structure.columns if c.is_censored}
+    names = ["time", *(c.name for c in case.structure.columns if not c.is_censored)]
+    quantity = _TracedLikelihood(likelihood, tuple(censored.items()))
     _require_gradients(quantity, jax.jacrev, case, {name: np.array(rows[name]) for name in names})
 
 
@@ -205,10 +254,9 @@ def _with_species_reordered(structure):
 
 
 def same_when_reordered(likelihood, case):
-    net = jaxrn.parse(case.text())
-    expected = likelihood(net, case.table)
-    shuffled = case.rows(case.row_order)
-    require_close("With the rows reordered", likelihood(net, shuffled), expected, TOLERANCE)
+    expected = _of_all_experiments(likelihood, case, case.table)
+    shuffled = _of_all_experiments(likelihood, case, case.rows(case.row_order))
+    require_close("With the rows reordered", shuffled, expected, TOLERANCE)
     mirrored = dict(reversed(case.table.items()))
     # One model has both changes, since each model costs a compilation.
     structure = replace(
@@ -217,7 +265,7 @@ def same_when_reordered(likelihood, case):
     other = replace(case, structure=structure, values=dict(reversed(case.values.items())))
     require_close(
         f"With the table's columns reversed, and the model written as\n{other.text()}",
-        likelihood(jaxrn.parse(other.text()), mirrored),
+        _of_all_experiments(likelihood, other, mirrored),
         expected,
         TOLERANCE,
     )
@@ -228,22 +276,22 @@ def same_when_reordered(likelihood, case):
 def ode_likelihood(case):
     expected = 0.0
     for rows in case.experiments():
-        values = case.values | {name: rows[name][0] for name in case.structure.conditions}
+        own = ("experiment", *case.structure.conditions)
+        values = case.values | {name: rows[name][0] for name in own}
         states = oracle.rate_equations(case.structure, values, rows["time"])
         for column in case.structure.columns:
             cells = zip(rows[column.name], states, strict=True)
-            expected += sum(column.log_density(y, state) for y, state in cells if not np.isnan(y))
-    found = _ode_likelihood(jaxrn.parse(case.text()), case.table)
+            expected += sum(column.log_probability(cell, state) for cell, state in cells)
+    found = _of_all_experiments("ode", case, case.table)
     require_close("The log likelihood", found, expected, 10 * TOLERANCE)
 
 
 def count_probability(likelihood, case):
     """The log probability of counts is never above 0, and is finite or warned of."""
-    net = jaxrn.parse(case.text())
     random = {"key": case.key, "particles": PARTICLES} if likelihood == "particle" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxrn.JaxrnWarning)
-        value = float(jaxrn.log_likelihood(net, case.table, likelihood, ode=SOLVER, **random))
+        value = float(_of_all_experiments(likelihood, case, case.table, **random))
     assert value <= ROUNDING, f"The log likelihood of counts is {value}."
     is_warned = any(issubclass(warning.category, jaxrn.JaxrnWarning) for warning in caught)
     assert np.isfinite(value) or is_warned, f"The log likelihood is {value}, with no warning."
@@ -272,27 +320,27 @@ ROUNDS = [
         {"ode-paths": ode_paths, "ode-gradients": functools.partial(path_gradients, _path)},
     ),
     Round(
-        Scope(thresholds=False, families=(*COUNTS, s.Exact)),
+        Scope(thresholds=False, families=(*COUNTS, columns.Exact)),
         {"lna-counts": functools.partial(count_probability, "lna")},
     ),
     Round(
         Scope(families=NOISE),
         {
             "ode-likelihood": ode_likelihood,
-            "ode-reordering": functools.partial(same_when_reordered, _ode_likelihood),
+            "ode-reordering": functools.partial(same_when_reordered, "ode"),
         },
     ),
     Round(
         Scope(thresholds=False, families=NOISE),
-        {"lna-reordering": functools.partial(same_when_reordered, _lna_likelihood)},
+        {"lna-reordering": functools.partial(same_when_reordered, "lna")},
     ),
     Round(
-        Scope(families=NOISE),
-        {"ode-likelihood-gradients": functools.partial(likelihood_gradients, _ode_likelihood)},
+        Scope(traced_data=True, families=NOISE),
+        {"ode-likelihood-gradients": functools.partial(likelihood_gradients, "ode")},
     ),
     Round(
-        Scope(thresholds=False, families=NOISE),
-        {"lna-likelihood-gradients": functools.partial(likelihood_gradients, _lna_likelihood)},
+        Scope(thresholds=False, traced_data=True, families=NOISE),
+        {"lna-likelihood-gradients": functools.partial(likelihood_gradients, "lna")},
     ),
     Round(Scope(thresholds=False), {"lna-gradients": functools.partial(path_gradients, _moments)}),
     Round(
@@ -302,8 +350,8 @@ ROUNDS = [
             "particle-counts": functools.partial(count_probability, "particle"),
         },
     ),
-    Round(Scope(), {"sbml-paths": sbml_paths}),
+    Round(Scope(tables=False), {"sbml-paths": sbml_paths}),
     # Its states depend on the starts, so most networks need a compilation of their own.
-    Round(Scope(events=False), {"master-equation": master_equation}, share=0.2),
+    Round(Scope(events=False, tables=False), {"master-equation": master_equation}, share=0.2),
 ]
 NAMES = [*ROUND_TRIPS, *(name for group in ROUNDS for name in group.checks)]

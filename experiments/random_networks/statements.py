@@ -5,13 +5,12 @@ to what it stands for, which decides how it is drawn.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy import stats
 
-TRIALS = 8  # of a binomial column
+EXPERIMENTS = ("first", "second")
 
 
 class Role(Enum):
@@ -79,6 +78,49 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Course:
+    """A column that the model reads, as (experiment, time, value) in order. None is an empty cell.
+
+    It is compiled in, so it belongs to the structure.
+    """
+
+    name: str
+    cells: tuple[tuple[str, float, float | None], ...]
+
+    def filled(self, values):
+        """The (time, value) pairs of the experiment that `values` names, or else of the first."""
+        wanted = values.get("experiment", EXPERIMENTS[0])
+        return [(t, y) for label, t, y in self.cells if label == wanted and y is not None]
+
+
+@dataclass(frozen=True)
+class Input:
+    """A rate that is scaled by a column."""
+
+    course: Course
+    linear: bool
+
+    def roles(self):
+        return {}
+
+    def text(self):
+        return self.course.name
+
+    def declaration(self):
+        return f"input {self.course.name} linear" if self.linear else f"input {self.course.name}"
+
+    def factor(self, t, values):
+        cells = self.course.filled(values)
+        passed = sum(time <= t for time, _ in cells)
+        if passed == 0:
+            return cells[0][1]
+        if passed == len(cells) or not self.linear:
+            return cells[passed - 1][1]
+        (start, first), (end, last) = cells[passed - 1 : passed + 1]
+        return first + (last - first) * (t - start) / (end - start)
+
+
+@dataclass(frozen=True)
 class Reaction:
     """Mass action. A species appears on a side once for each molecule."""
 
@@ -86,7 +128,7 @@ class Reaction:
     reactants: tuple[str, ...]
     products: tuple[str, ...]
     rate: str
-    switch: Step | Change | Window | None = None
+    switch: Step | Change | Window | Input | None = None
 
     def rate_role(self):
         if not self.reactants:
@@ -98,13 +140,19 @@ class Reaction:
 
     def text(self):
         rate = f"{self.rate} * {self.switch.text()}" if self.switch else self.rate
-        return f"{self.name}: {_side(self.reactants)} -> {_side(self.products)} @ {rate}"
+        text = f"{self.name}: {_side(self.reactants)} -> {_side(self.products)} @ {rate}"
+        return f"{text}\n{self.switch.declaration()}" if isinstance(self.switch, Input) else text
+
+    @property
+    def firings(self):
+        return f"fired({self.name})"
 
     def constant(self, t, values):
         return values[self.rate] * (self.switch.factor(t, values) if self.switch else 1.0)
 
-    def change(self, species):
-        return np.array([self.products.count(s) - self.reactants.count(s) for s in species])
+    def change(self, states):
+        gains = (*self.products, self.firings)
+        return np.array([gains.count(s) - self.reactants.count(s) for s in states])
 
 
 def _side(molecules):
@@ -176,6 +224,45 @@ class Cycle:
 
 
 @dataclass(frozen=True)
+class Every:
+    """A schedule. Either end may be left out."""
+
+    period: str
+    first: str | None
+    last: str | None
+    strict = False
+
+    def roles(self):
+        ends = [end for end in (self.first, self.last) if end is not None]
+        return {self.period: Role.PERIOD} | dict.fromkeys(ends, Role.TIME)
+
+    def text(self):
+        ends = {"from": self.first, "until": self.last}
+        return " ".join([self.period, *(f"{word} {end}" for word, end in ends.items() if end)])
+
+    def times(self, values, end):
+        last = min(end, values[self.last]) if self.last else end
+        return _series(values[self.first or "t0"], values[self.period], last)
+
+
+@dataclass(frozen=True)
+class Given:
+    """A trigger at each row with a dose."""
+
+    course: Course
+    strict = False
+
+    def roles(self):
+        return {}
+
+    def text(self):
+        return f"given({self.course.name})"
+
+    def doses(self, values):
+        return [(t, amount) for t, amount in self.course.filled(values) if amount != 0]
+
+
+@dataclass(frozen=True)
 class Threshold:
     species: str
     comparison: str
@@ -210,6 +297,27 @@ class Dose:
 
     def changes(self, state):
         return {self.species: state[self.species] + state[self.amount]}
+
+
+@dataclass(frozen=True)
+class TabledDose:
+    """Adds a column's number of molecules to a species, or else `replaces` it by them."""
+
+    species: str
+    column: str
+    replaces: bool
+    amount: float | None = None  # that of one row
+
+    def roles(self):
+        return {}
+
+    def text(self):
+        kept = "" if self.replaces else f"{self.species} + "
+        return f"{self.species} = {kept}{self.column} / size"
+
+    def changes(self, state):
+        kept = 0.0 if self.replaces else state[self.species]
+        return {self.species: kept + self.amount / state["size"]}
 
 
 @dataclass(frozen=True)
@@ -249,101 +357,52 @@ class Transfer:
 
 @dataclass(frozen=True)
 class Event:
-    trigger: Once | Counter | Cycle | Threshold
-    action: Dose | Reset | Transfer
+    trigger: Once | Counter | Cycle | Every | Given | Threshold
+    action: Dose | TabledDose | Reset | Transfer
 
     def roles(self):
         return self.trigger.roles() | self.action.roles()
 
     def text(self):
-        text = f"when {self.trigger.text()}: {self.action.text()}"
+        word = "every" if isinstance(self.trigger, Every) else "when"
+        text = f"{word} {self.trigger.text()}: {self.action.text()}"
         if isinstance(self.trigger, Counter):
             text += f", {self.trigger.due} = {self.trigger.due} + {self.trigger.period}"
         return text
 
+    def firings(self, values, end):
+        """The time of each firing of a timed event, and the event as it then acts."""
+        if not isinstance(self.trigger, Given):
+            return [(t, self) for t in self.trigger.times(values, end)]
+        return [
+            (t, replace(self, action=replace(self.action, amount=amount)))
+            for t, amount in self.trigger.doses(values)
+        ]
+
 
 @dataclass(frozen=True)
-class Column:
-    """An `observe` line. Each family is a subclass, with at most one `number` of its own."""
+class Count:
+    """Has a run count the `firings` of a reaction."""
 
-    name: str
-    species: str
-    number: str
-    role = Role.POSITIVE
-    is_count = True
+    firings: str
 
-    def roles(self):
-        return {self.number: self.role}
-
-    def text(self):
-        return f"observe {self.name} {self.law()}"
-
-    def cell(self, count, values):
-        """A drawn whole number, as a value that this column can hold."""
-        return float(count)
-
-
-class Normal(Column):
-    is_count = False
-
-    def law(self):
-        return f"~ Normal({self.species}, {self.number})"
-
-    def log_density(self, y, state):
-        return stats.norm.logpdf(y, state[self.species], state[self.number])
-
-
-class LogNormal(Column):
-    is_count = False
-
-    def law(self):
-        return f"~ LogNormal(log({self.species} + 0.5), {self.number})"
-
-    def cell(self, count, values):
-        return count + 0.5
-
-    def log_density(self, y, state):
-        return stats.lognorm.logpdf(y, state[self.number], scale=state[self.species] + 0.5)
-
-
-class Poisson(Column):
-    role = Role.BACKGROUND
-
-    def law(self):
-        return f"~ Poisson(size * {self.species} + {self.number})"
-
-    def log_density(self, y, state):
-        return stats.poisson.logpmf(y, state["size"] * state[self.species] + state[self.number])
-
-
-class NegativeBinomial(Column):
-    def law(self):
-        return f"~ NegativeBinomial2({self.species} + 0.25, {self.number})"
-
-    def log_density(self, y, state):
-        concentration = state[self.number]
-        mean = state[self.species] + 0.25
-        return stats.nbinom.logpmf(y, concentration, concentration / (concentration + mean))
-
-
-class Binomial(Column):
-    role = Role.BACKGROUND
-
-    def law(self):
-        signal = f"{self.species} + {self.number}"
-        return f"~ Binomial({TRIALS}, ({signal}) / ({signal} + 2))"
-
-    def log_density(self, y, state):
-        signal = state[self.species] + state[self.number]
-        return stats.binom.logpmf(y, TRIALS, signal / (signal + 2))
-
-
-class Exact(Column):
     def roles(self):
         return {}
 
-    def law(self):
-        return f"= {self.species}"
+    def text(self):
+        return f"let counted = {self.firings}"
 
-    def cell(self, count, values):
-        return count / values["size"]
+
+@dataclass(frozen=True)
+class Each:
+    """A rate with a value for each experiment, or for each label of the column `by`."""
+
+    rate: str
+    by: str | None
+
+    def roles(self):
+        return {}
+
+    def text(self):
+        grouping = f" by {self.by}" if self.by else ""
+        return f"each {self.rate}{grouping} ~ HalfNormal(2)"

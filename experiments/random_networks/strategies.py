@@ -5,19 +5,22 @@ of a structure has arrays of the same shapes, so that all share compiled code.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hypothesis import strategies as st
 
 from . import statements as s
-from .cases import Case, Structure
-from .statements import Role
+from .cases import Case, Structure, by_column, place
+from .columns import TRIALS, Column
+from .statements import EXPERIMENTS, Role
 
 SPECIES = ("A", "B", "C")
 TICK = 0.25
 TICKS = 10  # from t0 to the latest time
 OUTPUTS = 5
-ROWS = {"first": 4, "second": 3}  # of each experiment
+ROWS = dict(zip(EXPERIMENTS, (4, 3), strict=True))  # besides those of doses and inputs
+SITES = dict(zip(EXPERIMENTS, ("south", "north"), strict=True))
+START_TIMES = [0.0, 0.0, 0.5, 1.0]
 
 # The molecules that a reaction takes and gives, as positions in a shuffled list of the species.
 CONSERVING = [((0,), (1,)), ((0, 1), (1, 1)), ((0, 1), (2,)), ((0, 0), (1,))]
@@ -39,7 +42,13 @@ CHOICES = {
 IN_MOLECULES = (Role.INFLOW, Role.AMOUNT, Role.LEVEL)
 # Rounding alone decides whether a continuous state that rests on a level has crossed it.
 LEVEL_OFFSET = 1 / math.e
-CELLS = [1, 0, None, 0, 2, 3, 5, s.TRIALS]
+CELLS = [1, 0, None, 0, 2, 3, 5, TRIALS]
+LIMITS = [1, 2, 3, 5]  # of censored cells
+FIXED_CELLS = [("<", 2), ("", 1), (">", 1), ("<", 1), ("", 2), (">", 3), ("<", 5)]
+# The rows of doses and inputs. Their times are few, so that they often tie.
+COURSE_TIMES = [1.0, 0.0, 0.5, 1.0, 1.25, 1.75, 1.75, 2.5]
+DOSES = [1.0, 2.0, 3.0, 0.0, None]
+SIGNALS = [1.0, 0.0, 0.5, 1.5, None]
 
 
 @dataclass(frozen=True)
@@ -48,9 +57,24 @@ class Scope:
 
     linear: bool = False
     events: bool = True
+    tables: bool = True  # of doses and inputs
     thresholds: bool = True
     whole_levels: bool = False
-    families: tuple[type[s.Column], ...] = ()
+    traced_data: bool = False  # so what cannot be traced is apart from it, or never changes
+    families: tuple[type[Column], ...] = ()
+
+
+@st.composite
+def _course(draw, name, choices):
+    """Each experiment has a value, since an input with none is rightly refused."""
+    cells = []
+    for label, rows in ROWS.items():
+        times = sorted(draw(st.sampled_from(COURSE_TIMES)) for _ in range(rows))
+        numbers = [draw(st.sampled_from(choices)) for _ in times]
+        if all(number is None for number in numbers):
+            numbers[0] = choices[0]
+        cells += [(label, t, number) for t, number in zip(times, numbers, strict=True)]
+    return s.Course(name, tuple(cells))
 
 
 def _switches(n):
@@ -74,6 +98,10 @@ def _reactions(draw, scope):
         reactants = tuple(order[i] for i in taken)
         products = tuple(order[i] for i in given)
         reactions.append(s.Reaction(f"r{n}", reactants, products, f"k{n}", draw(_switches(n))))
+    if scope.tables and draw(st.sampled_from([False, True, False])):
+        chosen = draw(st.integers(0, len(reactions) - 1))
+        signal = s.Input(draw(_course("u", SIGNALS)), draw(st.booleans()))
+        reactions[chosen] = replace(reactions[chosen], switch=signal)
     return tuple(reactions)
 
 
@@ -83,6 +111,12 @@ def _timed_triggers(n):
         st.builds(s.Once, st.just(f"T{n}"), strict),
         st.builds(s.Counter, st.just(f"due{n}"), st.just(f"P{n}"), strict),
         st.builds(s.Cycle, st.just(f"P{n}"), st.just(f"w{n}"), st.booleans()),
+        st.builds(
+            s.Every,
+            st.just(f"P{n}"),
+            st.sampled_from([f"T{n}", None, f"T{n}"]),
+            st.sampled_from([f"end{n}", None, f"end{n}"]),
+        ),
     )
 
 
@@ -104,6 +138,11 @@ def _events(draw, scope, reactions):
             reaction = draw(st.sampled_from(reactions))
             action = s.Reset(reaction.rate, f"a{n}", reaction.rate_role())
         events.append(s.Event(draw(_timed_triggers(n)), action))
+    if scope.tables and draw(st.sampled_from([False, True, False])):
+        replaces = draw(st.sampled_from([False, False, True]))
+        dose = s.TabledDose(draw(st.sampled_from(species)), "amt", replaces)
+        event = s.Event(s.Given(draw(_course("amt", DOSES))), dose)
+        events.insert(draw(st.integers(0, len(events))), event)
     if scope.thresholds and draw(st.sampled_from([False, False, True])):
         comparison = draw(st.sampled_from([">=", ">", "<=", "<"]))
         trigger = s.Threshold(draw(st.sampled_from(species)), comparison, "L")
@@ -113,11 +152,13 @@ def _events(draw, scope, reactions):
 
 
 @st.composite
-def _columns(draw, scope, species):
+def _columns(draw, scope, reactions):
+    readable = [*Structure(reactions).species * 2, draw(st.sampled_from(reactions)).firings]
     columns = []
     for n in range(1, draw(st.sampled_from([2, 3])) + 1):
         family = draw(st.sampled_from(scope.families))
-        columns.append(family(f"y{n}", draw(st.sampled_from(species)), f"s{n}"))
+        is_censored = draw(st.sampled_from([False, False, True]))
+        columns.append(family(f"y{n}", draw(st.sampled_from(readable)), f"s{n}", is_censored))
     return tuple(columns)
 
 
@@ -125,8 +166,17 @@ def _columns(draw, scope, species):
 def structures(draw, scope):
     reactions = draw(_reactions(scope))
     events = draw(_events(scope, reactions)) if scope.events else ()
-    columns = draw(_columns(scope, Structure(reactions).species)) if scope.families else ()
-    return Structure(reactions, events, columns)
+    columns = draw(_columns(scope, reactions)) if scope.families else ()
+    structure = Structure(reactions, events, columns)
+    # A fourth count would give the oracle's master equation too many states.
+    if not columns and len(structure.species) < len(SPECIES) and draw(st.booleans()):
+        structure = replace(structure, count=s.Count(draw(st.sampled_from(reactions)).firings))
+    if columns and structure.conditions and draw(st.sampled_from([False, False, True])):
+        each = s.Each(structure.conditions[0], draw(st.sampled_from([None, "site"])))
+        structure = replace(structure, each=each)
+    if columns and structure.courses and not scope.traced_data:
+        structure = replace(structure, has_one_table=draw(st.booleans()))
+    return structure
 
 
 def _numbers(role, size, scope):
@@ -136,28 +186,71 @@ def _numbers(role, size, scope):
 
 
 @st.composite
+def _cells(draw, column, scope, values, labels):
+    """The first experiment always has a measurement, and a censored one if the column may."""
+    if column.is_censored and scope.traced_data:
+        return [f"{sign}{column.cell(n, values)}" for sign, n in FIXED_CELLS]
+    counts = [draw(st.sampled_from(CELLS)) for _ in labels]
+    firsts = labels.count(labels[0])
+    if all(count is None for count in counts[:firsts]):
+        counts[0] = 0
+    cells = [math.nan if n is None else column.cell(n, values) for n in counts]
+    if column.is_censored:
+        for last in (firsts - 1, len(cells) - 1, len(cells) - 1):
+            limit = column.cell(draw(st.sampled_from(LIMITS)), values)
+            cells[draw(st.integers(0, last))] = f"{draw(st.sampled_from('<>'))}{limit}"
+    return cells
+
+
+@st.composite
 def _table(draw, structure, scope, values, instants):
-    labels = [label for label, rows in ROWS.items() for _ in range(rows)]
-    table = {"experiment": labels, "time": []}
-    for rows in ROWS.values():
-        table["time"] += sorted(draw(instants) for _ in range(rows))
+    rows = [
+        {"experiment": label, "time": draw(instants)}
+        for label, count in ROWS.items()
+        for _ in range(count)
+    ]
+    if structure.has_one_table:
+        empty = {course.name: math.nan for course in structure.courses}
+        rows = [row | empty for row in rows] + structure.course_rows()
+    table = by_column(sorted(rows, key=place))
+    labels = table["experiment"]
+    if structure.each and structure.each.by:
+        table[structure.each.by] = [SITES[label] for label in labels]
     for name in structure.conditions:
         other = draw(_numbers(structure.roles[name], values["size"], scope))
         table[name] = [values[name] if label == labels[0] else other for label in labels]
     for column in structure.columns:
-        counts = [draw(st.sampled_from(CELLS)) for _ in labels]
-        if all(count is None for count in counts[: ROWS[labels[0]]]):
-            counts[0] = 0  # a table with no measurement is rightly refused
-        table[column.name] = [math.nan if n is None else column.cell(n, values) for n in counts]
+        table[column.name] = draw(_cells(column, scope, values, labels))
     return table
+
+
+@st.composite
+def _row_order(draw, structure, table):
+    """Doses and inputs stay in order, and then so do the experiments, to share compiled code."""
+    order = list(draw(st.permutations(range(len(table.get("time", []))))))
+    if not table or not structure.courses:
+        return order
+    columns = [table[course.name] for course in structure.courses if course.name in table]
+    ordered = [row for row in order if not all(math.isnan(cells[row]) for cells in columns)]
+    turns = iter(sorted({0, *ordered}))
+    return [next(turns), *(next(turns) if row in ordered else row for row in order if row != 0)]
+
+
+def _start_times(structure):
+    """No dose and no row of data may come before the start."""
+    doses = [e.trigger.course for e in structure.events if isinstance(e.trigger, s.Given)]
+    courses = structure.courses if structure.has_one_table else doses
+    latest = min((t for course in courses for _, t, _ in course.cells), default=math.inf)
+    return [t0 for t0 in START_TIMES if t0 <= latest]
 
 
 @st.composite
 def cases(draw, structure, scope):
     size = draw(st.sampled_from([1.0, 1.0, 2.0, 4.0]))
-    t0 = draw(st.sampled_from([0.0, 0.0, 0.5, 1.0]))
+    t0 = draw(st.sampled_from(_start_times(structure)))
     grid = [t0 + TICK * tick for tick in range(TICKS + 1)]
-    favourite = draw(st.sampled_from(grid))
+    tabled = [t for course in structure.courses for _, t, _ in course.cells if t >= t0]
+    favourite = draw(st.sampled_from([*grid, *tabled * 3]))
     instants = st.sampled_from([*grid, t0, *[favourite] * 5])
     values = {"size": size, "t0": t0}
     for name, role in structure.roles.items():
@@ -167,5 +260,5 @@ def cases(draw, structure, scope):
             values[name] = draw(_numbers(role, size, scope))
     times = [*sorted(draw(instants) for _ in range(OUTPUTS - 1)), grid[-1]]
     table = draw(_table(structure, scope, values, instants)) if structure.columns else {}
-    row_order = draw(st.permutations(range(len(table.get("time", [])))))
-    return Case(structure, values, times, table, list(row_order), draw(st.integers(0, 99)))
+    row_order = draw(_row_order(structure, table))
+    return Case(structure, values, times, table, row_order, draw(st.integers(0, 99)))

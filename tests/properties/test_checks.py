@@ -34,6 +34,26 @@ def test_the_oracle_follows_a_threshold():
     assert oracle.rate_equations(structure, values, [4.5])[0]["A"] == pytest.approx(0.5)
 
 
+def test_the_oracle_follows_doses_a_schedule_an_input_and_firings():
+    def course(name, *cells):
+        return s.Course(name, tuple(("first", *cell) for cell in cells))
+
+    ramp = s.Input(course("u", (1.0, 0.0), (1.5, None), (2.0, 2.0)), linear=True)
+    doses = s.Given(course("amt", (0.0, 1.0), (1.0, 0.0), (2.0, 2.0), (2.0, 3.0)))
+    events = (
+        s.Event(doses, s.TabledDose("A", "amt", replaces=False)),
+        s.Event(s.Every("P", None, "end"), s.Dose("A", "a")),
+    )
+    inflow = s.Reaction("r1", (), ("A",), "k", ramp)
+    structure = Structure((inflow,), events, count=s.Count(inflow.firings))
+    values = STARTS | {"k": 1.0, "P": 1.0, "end": 1.0, "a": 2.0}
+    expected = [[3, 0], [11, 1], [11, 1], [13, 2]]
+    times = [0.0, 2.0, 2.0, 3.0]
+    np.testing.assert_allclose(oracle.master_equation(structure, values, times).mean(), expected)
+    states = oracle.rate_equations(structure, values, times)
+    np.testing.assert_allclose([[state["A"], state["fired(r1)"]] for state in states], expected)
+
+
 def test_a_sample_fails_when_its_rate_is_a_tenth_too_high():
     law = oracle.master_equation(Structure((INFLOW,)), STARTS | {"k": 5.0}, [1.0])
     generator = np.random.default_rng(0)
