@@ -2,7 +2,8 @@
 
 Each structure is compiled once, and serves several networks that differ in their numbers. It gets
 the round trips and, in rotation, one or two properties that compile. Each failure is printed with
-its inputs, the run goes on, and the exit status is 1. Needs the `dev` extra.
+its inputs, the run goes on, and the exit status is 1. An interrupt prints the table so far.
+Needs the `dev` extra.
 """
 
 import itertools
@@ -25,10 +26,9 @@ def row(name, tallies):
     }
 
 
-def run(names, networks, per_structure, seed, shrink):
+def run(tallies, networks, per_structure, seed, shrink):
     """Go on until that many distinct networks have been judged by more than the round trips."""
-    tallies = {name: Tally(name) for name in names}
-    counted = [tallies[name] for name in names if name not in ROUND_TRIPS] or list(tallies.values())
+    counted = [tallies[name] for name in tallies if name not in ROUND_TRIPS] or tallies.values()
     rounds = [group for group in ROUNDS if tallies.keys() & group.checks] or ROUNDS
     for turn in itertools.count():
         for group in rounds:
@@ -44,7 +44,7 @@ def run(names, networks, per_structure, seed, shrink):
             failed = row("", tallies.values())["Failures"]
             print(f"{done} of {networks} networks, {failed} failures", file=sys.stderr, flush=True)
             if done >= networks:
-                return list(tallies.values())
+                return
 
 
 def main():
@@ -60,14 +60,12 @@ def main():
         arguments.networks = arguments.per_structure = 2
     was_disabled = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
+    tallies = [Tally(name) for name in arguments.properties]
+    named = {tally.name: tally for tally in tallies}
     try:
-        tallies = run(
-            arguments.properties,
-            arguments.networks,
-            arguments.per_structure,
-            arguments.seed,
-            arguments.shrink,
-        )
+        run(named, arguments.networks, arguments.per_structure, arguments.seed, arguments.shrink)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
     finally:
         jax.config.update("jax_disable_most_optimizations", was_disabled)
     compiled = [tally for tally in tallies if tally.name not in ROUND_TRIPS]

@@ -28,7 +28,9 @@ class Structure:
     columns: tuple[Column, ...] = ()
     count: s.Count | None = None
     each: s.Each | None = None
+    steady: s.Steady | None = None
     has_one_table: bool = False
+    ends_at_inf: bool = False
 
     @property
     def species(self):
@@ -47,7 +49,7 @@ class Structure:
 
     @property
     def statements(self):
-        optional = filter(None, (self.count, self.each))
+        optional = filter(None, (self.count, self.each, self.steady))
         return (*self.reactions, *self.events, *self.columns, *optional)
 
     @property
@@ -134,8 +136,8 @@ class Case:
 
     def reproducer(self):
         """The model text and inputs, as Python."""
-        lines = [f'net = jaxrn.parse("""\n{self.text()}\n""")', f"times = {self.times}"]
-        lines += ['nan, inf = float("nan"), float("inf")']
+        lines = [f'net = jaxrn.parse("""\n{self.text()}\n""")']
+        lines += ['nan, inf = float("nan"), float("inf")', f"times = {self.times}"]
         if self.structure.courses:
             lines += [f"inputs = {self.structure.inputs(labelled=bool(self.table))}"]
         if self.table:

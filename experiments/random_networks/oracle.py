@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import expm_multiply, splu
 
 from .statements import Role
 
@@ -17,6 +17,10 @@ LOST_MASS = 1e-9  # the most probability that the truncation may lose
 FIRST_LIMIT = 12
 LIMIT_GROWTH = 1.6
 MOST_STATES = 60_000
+JUST_BEFORE = 1e-12
+AGE = 30.0  # the time that a system is left alone for, between two looks at it
+AGES = 12
+STILL = 1e-10  # the most that a system at rest changes in an age
 
 
 class Undecided(Exception):
@@ -24,8 +28,11 @@ class Undecided(Exception):
 
 
 def _follow(system, structure, values, times):
-    """What `system` reads at each time, if it can `advance`, `fire`, `read` and `recount`."""
+    """What `system` reads at each time. It can `advance`, `settle`, `fire` and `recount` too."""
     t0 = values["t0"]
+    if structure.steady:
+        at_rest = structure.steady.at_rest(values)
+        system.settle([r.constant(t0 - JUST_BEFORE, at_rest) for r in structure.reactions])
     firings = [pair for e in structure.timed_events for pair in e.firings(values, max(times))]
     instants = {t0, *times, *(t for t, _ in firings)}
     instants |= {t for course in structure.courses for t, _ in course.filled(values)}
@@ -33,7 +40,9 @@ def _follow(system, structure, values, times):
     readings = {}
     now = t0
     for instant in sorted(t for t in instants if t0 <= t <= max(times)):
-        if instant > now:
+        if instant == np.inf:
+            system.settle([r.constant(now + 1, system.values) for r in structure.reactions])
+        elif instant > now:
             system.advance(now, instant)
         now = instant
         due = [event for t, event in firings if t == now]
@@ -61,28 +70,58 @@ def _rate_constants(structure, values, start, end):
     return early - (late - early), (late - early) / third
 
 
+def _at_rest(x, age):
+    """What remains of x once one more `age`, which gives it and its change, changes nothing."""
+    for _ in range(AGES):
+        x, change = age(x)
+        if change < STILL:
+            return x
+    raise Undecided("it is too slow to come to rest")
+
+
 class _RateEquations:
     def __init__(self, structure, values):
         self.structure = structure
-        self.state = dict(values)
-        self.recount()
+        self.values = dict(values)
         self.watched = structure.threshold_event
-        self.holds = self.watched is not None and self.watched.trigger.holds(self.state)
+        self._begin()
+
+    def _begin(self):
+        self.recount()
+        self.holds = self.watched is not None and self.watched.trigger.holds(self.values)
+
+    def _drift(self, names, constants, slopes=0.0, origin=0.0):
+        reactions = self.structure.reactions
+        orders = np.array([[r.reactants.count(name) for name in names] for r in reactions])
+        changes = np.array([r.change(names) for r in reactions])
+        return lambda t, x: ((constants + slopes * (t - origin)) * np.prod(x**orders, 1)) @ changes
+
+    def settle(self, constants):
+        species = self.structure.species
+        drift = self._drift(species, np.array(constants))
+
+        def age(x):
+            later = solve_ivp(drift, (0, AGE), x, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+            return later, np.abs(later - x).sum()
+
+        rest = _at_rest([self.values[name] for name in species], age)
+        self.values = self.values | dict(zip(species, np.maximum(rest, 0), strict=True))
+        self._begin()
 
     def read(self):
-        return self.state
+        return self.values
 
     def recount(self):
-        self.state = self.state | dict.fromkeys(self.structure.counters, 0.0)
+        self.values = self.values | dict.fromkeys(self.structure.counters, 0.0)
 
     def fire(self, events):
-        before = self.state
-        self.state = _after(events, before)
+        before = self.values
+        self.values = _after(events, before)
         if self.watched is None:
             return
         species = self.watched.trigger.species
-        if self.state[species] != before[species]:  # else it may sit on the level, to rounding
-            self._turn(self.watched.trigger.holds(self.state))
+        if self.values[species] != before[species]:  # else it may sit on the level, to rounding
+            self._turn(self.watched.trigger.holds(self.values))
 
     def _turn(self, holds):
         fires = holds and not self.holds
@@ -91,18 +130,12 @@ class _RateEquations:
             self.fire([self.watched])
 
     def _at(self, x):
-        return self.state | dict(zip(self.structure.states, x, strict=True))
+        return self.values | dict(zip(self.structure.states, x, strict=True))
 
     def advance(self, start, end):
         species = self.structure.states
-        reactions = self.structure.reactions
-        origin = start
-        constants, slopes = _rate_constants(self.structure, self.state, start, end)
-        orders = np.array([[r.reactants.count(name) for name in species] for r in reactions])
-        changes = np.array([r.change(species) for r in reactions])
-
-        def drift(t, x):
-            return ((constants + slopes * (t - origin)) * np.prod(x**orders, axis=1)) @ changes
+        constants, slopes = _rate_constants(self.structure, self.values, start, end)
+        drift = self._drift(species, constants, slopes, start)
 
         def crossing(t, x):
             return self.watched.trigger.excess(self._at(x))
@@ -113,7 +146,7 @@ class _RateEquations:
             solution = solve_ivp(
                 drift,
                 (start, end),
-                [self.state[name] for name in species],
+                [self.values[name] for name in species],
                 "DOP853",
                 events=crossing if self.watched else None,
                 max_step=0.05 if self.watched else np.inf,
@@ -122,7 +155,7 @@ class _RateEquations:
             )
             assert solution.success, solution.message
             start = solution.t[-1]
-            self.state = self._at(solution.y[:, -1])
+            self.values = self._at(solution.y[:, -1])
             if solution.status == 1:
                 self._turn(not self.holds)
 
@@ -160,7 +193,8 @@ class _MasterEquation:
         self.counts = np.indices(limits).reshape(len(limits), -1).T
         self.p = np.zeros(len(self.counts) + len(limits))
         self.p[self._index(self._counts(self.values))[0]] = 1.0
-        self.generators = [self._unit_generator(reaction) for reaction in structure.reactions]
+        self.watched = structure.threshold_event
+        self.generators = [self._unit_generator(r, self.watched) for r in structure.reactions]
 
     def _state(self, counts):
         densities = counts.T / self.values["size"]
@@ -175,16 +209,16 @@ class _MasterEquation:
         inside = np.ravel_multi_index(counts.T, self.limits, mode="clip")
         return np.where(beyond.any(axis=1), len(self.counts) + beyond.argmax(axis=1), inside)
 
-    def _destinations(self, moved):
-        """Where each state ends up, once its move to `moved` has set off any threshold."""
+    def _destinations(self, moved, event):
+        """Where each state ends up, once its move to `moved` has set off any threshold `event`."""
         counts = self._counts(moved)
-        if event := self.structure.threshold_event:
+        if event:
             held = event.trigger.holds(self._state(self.counts))
             fires = event.trigger.holds(self._state(counts)) & ~held
             counts = np.where(fires[:, None], self._counts(_after([event], moved)), counts)
         return self._index(counts)
 
-    def _unit_generator(self, reaction):
+    def _unit_generator(self, reaction, watched):
         species = self.structure.states
         size = self.values["size"]
         propensity = np.full(len(self.counts), size)
@@ -192,7 +226,7 @@ class _MasterEquation:
             taken = reaction.reactants[:position].count(name)
             propensity *= np.maximum(self.counts[:, species.index(name)] - taken, 0) / size
         sources = np.arange(len(self.counts))
-        targets = self._destinations(self._state(self.counts + reaction.change(species)))
+        targets = self._destinations(self._state(self.counts + reaction.change(species)), watched)
         shape = (len(self.p), len(self.p))
         gains = sparse.csr_array((propensity, (targets, sources)), shape)
         return gains - sparse.csr_array((propensity, (sources, sources)), shape)
@@ -211,9 +245,25 @@ class _MasterEquation:
         generator, slope = generator[kept][:, kept], slope[kept][:, kept]
         self.p[kept] = _evolved(self.p[kept], generator, slope, end - start)
 
+    def settle(self, constants):
+        """By long implicit Euler steps, which keep every stationary law. No event acts."""
+        units = (self._unit_generator(reaction, None) for reaction in self.structure.reactions)
+        generator = sum(weight * unit for weight, unit in zip(constants, units, strict=True))
+        step = splu((sparse.eye_array(len(self.p)) - AGE * generator).tocsc()).solve
+        inside = len(self.counts)
+
+        def age(p):
+            later = np.maximum(step(step(p)), 0)
+            moves = np.abs(later - p)
+            return later, moves[:inside].sum() - moves[inside:].sum()  # a leak is judged elsewhere
+
+        self.p = _at_rest(self.p, age)
+
     def _move(self, moved):
         sinks = np.arange(len(self.counts), len(self.p))
-        self.p = np.bincount(np.append(self._destinations(moved), sinks), self.p, len(self.p))
+        self.p = np.bincount(
+            np.append(self._destinations(moved, self.watched), sinks), self.p, len(self.p)
+        )
 
     def recount(self):
         self._move(self._state(self.counts) | self.zeros)

@@ -93,7 +93,7 @@ def _require_refusal_by_sbml(net):
 
 def sbml_round_trip(case):
     net = jaxrn.parse(case.text())
-    if case.structure.courses:
+    if case.structure.courses or case.structure.steady:
         _require_refusal_by_sbml(net)
         return
     back = _through_sbml(net)
@@ -315,10 +315,9 @@ ROUND_TRIPS = {"text-round-trip": text_round_trip, "sbml-round-trip": sbml_round
 ROUNDS = [
     Round(Scope(whole_levels=True), {"exact-paths": exact_paths}),
     Round(Scope(linear=True, thresholds=False), {"lna-moments": lna_moments}),
-    Round(
-        Scope(),
-        {"ode-paths": ode_paths, "ode-gradients": functools.partial(path_gradients, _path)},
-    ),
+    Round(Scope(), {"ode-paths": ode_paths}),
+    # The gradients trace the times, and a traced time is never inf.
+    Round(Scope(long_runs=False), {"ode-gradients": functools.partial(path_gradients, _path)}),
     Round(
         Scope(thresholds=False, families=(*COUNTS, columns.Exact)),
         {"lna-counts": functools.partial(count_probability, "lna")},
@@ -335,14 +334,17 @@ ROUNDS = [
         {"lna-reordering": functools.partial(same_when_reordered, "lna")},
     ),
     Round(
-        Scope(traced_data=True, families=NOISE),
+        Scope(long_runs=False, traced_data=True, families=NOISE),
         {"ode-likelihood-gradients": functools.partial(likelihood_gradients, "ode")},
     ),
     Round(
-        Scope(thresholds=False, traced_data=True, families=NOISE),
+        Scope(thresholds=False, long_runs=False, traced_data=True, families=NOISE),
         {"lna-likelihood-gradients": functools.partial(likelihood_gradients, "lna")},
     ),
-    Round(Scope(thresholds=False), {"lna-gradients": functools.partial(path_gradients, _moments)}),
+    Round(
+        Scope(thresholds=False, long_runs=False),
+        {"lna-gradients": functools.partial(path_gradients, _moments)},
+    ),
     Round(
         Scope(families=COUNTS),
         {
@@ -350,7 +352,7 @@ ROUNDS = [
             "particle-counts": functools.partial(count_probability, "particle"),
         },
     ),
-    Round(Scope(tables=False), {"sbml-paths": sbml_paths}),
+    Round(Scope(tables=False, steady_starts=False, long_runs=False), {"sbml-paths": sbml_paths}),
     # Its states depend on the starts, so most networks need a compilation of their own.
     Round(Scope(events=False, tables=False), {"master-equation": master_equation}, share=0.2),
 ]

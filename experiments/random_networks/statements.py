@@ -17,6 +17,7 @@ class Role(Enum):
     RATE = auto()
     INFLOW = auto()  # the rate of a reaction with no reactants
     GROWTH = auto()  # the rate of any other reaction that raises the total count
+    DECAY = auto()  # a rate that is fast enough for the network to come to rest
     FACTOR = auto()
     AMOUNT = auto()
     LEVEL = auto()
@@ -129,8 +130,11 @@ class Reaction:
     products: tuple[str, ...]
     rate: str
     switch: Step | Change | Window | Input | None = None
+    settles: bool = False
 
     def rate_role(self):
+        if self.settles:
+            return Role.DECAY
         if not self.reactants:
             return Role.INFLOW
         return Role.GROWTH if len(self.products) > len(self.reactants) else Role.RATE
@@ -391,6 +395,22 @@ class Count:
 
     def text(self):
         return f"let counted = {self.firings}"
+
+
+@dataclass(frozen=True)
+class Steady:
+    """A start from rest, where a `setting` may give a rate another value."""
+
+    setting: Reset | None
+
+    def roles(self):
+        return self.setting.roles() if self.setting else {}
+
+    def text(self):
+        return f"start steady with {self.setting.text()}" if self.setting else "start steady"
+
+    def at_rest(self, values):
+        return values | self.setting.changes(values) if self.setting else values
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Times lie on a coarse binary grid, so that they often coincide, and then do so e
 of a structure has arrays of the same shapes, so that all share compiled code.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -31,6 +32,7 @@ CHOICES = {
     Role.RATE: [1.0, 0.0, 0.3, 0.7, 1.9],
     Role.INFLOW: [1.0, 0.0, 0.4, 1.7],
     Role.GROWTH: [0.25, 0.0, 0.1, 0.4],
+    Role.DECAY: [2.5, 3.1],
     Role.FACTOR: [0.5, 0.0, 1.0, 1.5],
     Role.AMOUNT: [1.0, 0.0, 2.0, 3.0, 5.0],
     Role.LEVEL: [1.0, 2.0, 3.0, 4.0],
@@ -58,6 +60,8 @@ class Scope:
     linear: bool = False
     events: bool = True
     tables: bool = True  # of doses and inputs
+    steady_starts: bool = True
+    long_runs: bool = True  # a last time of inf
     thresholds: bool = True
     whole_levels: bool = False
     traced_data: bool = False  # so what cannot be traced is apart from it, or never changes
@@ -105,18 +109,31 @@ def _reactions(draw, scope):
     return tuple(reactions)
 
 
-def _timed_triggers(n):
+def _settling(reactions):
+    """The reactions, and more that bring them to rest: an exchange, or else a flow through."""
+    species = Structure(reactions).species
+    if len(species) == 2 and all(len(r.reactants) == len(r.products) for r in reactions):
+        sides = [(species[:1], species[1:]), (species[1:], species[:1])]
+    else:
+        sides = [((), species[:1]), *(((name,), ()) for name in species)]
+    numbered = enumerate(sides, len(reactions) + 1)
+    added = (s.Reaction(f"r{n}", *pair, f"k{n}", settles=bool(pair[0])) for n, pair in numbered)
+    return (*reactions, *added)
+
+
+def _timed_triggers(n, must_end):
     strict = st.sampled_from([False, False, True])
+    once = st.builds(s.Once, st.just(f"T{n}"), strict)
+    firsts = st.sampled_from([f"T{n}", None, f"T{n}"])
+    lasts = st.just(f"end{n}") if must_end else st.sampled_from([f"end{n}", None, f"end{n}"])
+    every = st.builds(s.Every, st.just(f"P{n}"), firsts, lasts)
+    if must_end:
+        return once | every
     return st.one_of(
-        st.builds(s.Once, st.just(f"T{n}"), strict),
+        once,
         st.builds(s.Counter, st.just(f"due{n}"), st.just(f"P{n}"), strict),
         st.builds(s.Cycle, st.just(f"P{n}"), st.just(f"w{n}"), st.booleans()),
-        st.builds(
-            s.Every,
-            st.just(f"P{n}"),
-            st.sampled_from([f"T{n}", None, f"T{n}"]),
-            st.sampled_from([f"end{n}", None, f"end{n}"]),
-        ),
+        every,
     )
 
 
@@ -128,7 +145,7 @@ def _species_actions(species, n):
 
 
 @st.composite
-def _events(draw, scope, reactions):
+def _events(draw, scope, reactions, must_end):
     species = Structure(reactions).species
     events = []
     for n in range(1, draw(st.sampled_from([1, 2, 0, 2, 3])) + 1):
@@ -137,13 +154,13 @@ def _events(draw, scope, reactions):
         else:
             reaction = draw(st.sampled_from(reactions))
             action = s.Reset(reaction.rate, f"a{n}", reaction.rate_role())
-        events.append(s.Event(draw(_timed_triggers(n)), action))
+        events.append(s.Event(draw(_timed_triggers(n, must_end)), action))
     if scope.tables and draw(st.sampled_from([False, True, False])):
         replaces = draw(st.sampled_from([False, False, True]))
         dose = s.TabledDose(draw(st.sampled_from(species)), "amt", replaces)
         event = s.Event(s.Given(draw(_course("amt", DOSES))), dose)
         events.insert(draw(st.integers(0, len(events))), event)
-    if scope.thresholds and draw(st.sampled_from([False, False, True])):
+    if scope.thresholds and not must_end and draw(st.sampled_from([False, False, True])):
         comparison = draw(st.sampled_from([">=", ">", "<=", "<"]))
         trigger = s.Threshold(draw(st.sampled_from(species)), comparison, "L")
         event = s.Event(trigger, draw(_species_actions(species, 0)))
@@ -152,8 +169,10 @@ def _events(draw, scope, reactions):
 
 
 @st.composite
-def _columns(draw, scope, reactions):
-    readable = [*Structure(reactions).species * 2, draw(st.sampled_from(reactions)).firings]
+def _columns(draw, scope, reactions, may_count):
+    readable = list(Structure(reactions).species * 2)
+    if may_count:
+        readable.append(draw(st.sampled_from(reactions)).firings)
     columns = []
     for n in range(1, draw(st.sampled_from([2, 3])) + 1):
         family = draw(st.sampled_from(scope.families))
@@ -165,11 +184,21 @@ def _columns(draw, scope, reactions):
 @st.composite
 def structures(draw, scope):
     reactions = draw(_reactions(scope))
-    events = draw(_events(scope, reactions)) if scope.events else ()
-    columns = draw(_columns(scope, reactions)) if scope.families else ()
-    structure = Structure(reactions, events, columns)
-    # A fourth count would give the oracle's master equation too many states.
-    if not columns and len(structure.species) < len(SPECIES) and draw(st.booleans()):
+    # A third species leaves the oracle's master equation no room for firings or for a rest.
+    is_small = len(Structure(reactions).species) < len(SPECIES)
+    sometimes = st.sampled_from([False, True, False, False])
+    starts_steady = scope.steady_starts and is_small and draw(sometimes)
+    ends_at_inf = scope.long_runs and is_small and draw(sometimes)
+    rests = starts_steady or ends_at_inf
+    if rests:
+        reactions = _settling(reactions)
+    events = draw(_events(scope, reactions, ends_at_inf)) if scope.events else ()
+    columns = draw(_columns(scope, reactions, not ends_at_inf)) if scope.families else ()
+    structure = Structure(reactions, events, columns, ends_at_inf=ends_at_inf)
+    if starts_steady:
+        settings = [s.Reset(r.rate, "resting", r.rate_role()) for r in reactions]
+        structure = replace(structure, steady=s.Steady(draw(st.sampled_from([*settings, None]))))
+    if not columns and is_small and not rests and draw(st.booleans()):
         structure = replace(structure, count=s.Count(draw(st.sampled_from(reactions)).firings))
     if columns and structure.conditions and draw(st.sampled_from([False, False, True])):
         each = s.Each(structure.conditions[0], draw(st.sampled_from([None, "site"])))
@@ -209,6 +238,9 @@ def _table(draw, structure, scope, values, instants):
         for label, count in ROWS.items()
         for _ in range(count)
     ]
+    if structure.ends_at_inf:
+        for last in itertools.accumulate(ROWS.values()):
+            rows[last - 1]["time"] = math.inf
     if structure.has_one_table:
         empty = {course.name: math.nan for course in structure.courses}
         rows = [row | empty for row in rows] + structure.course_rows()
@@ -259,6 +291,8 @@ def cases(draw, structure, scope):
         else:
             values[name] = draw(_numbers(role, size, scope))
     times = [*sorted(draw(instants) for _ in range(OUTPUTS - 1)), grid[-1]]
+    if structure.ends_at_inf:
+        times[-1] = math.inf
     table = draw(_table(structure, scope, values, instants)) if structure.columns else {}
     row_order = draw(_row_order(structure, table))
     return Case(structure, values, times, table, row_order, draw(st.integers(0, 99)))
