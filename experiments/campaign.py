@@ -30,8 +30,9 @@ def run(tallies, networks, per_structure, seed, shrink):
     """Go on until that many distinct networks have been judged by more than the round trips."""
     counted = [tallies[name] for name in tallies if name not in ROUND_TRIPS] or tallies.values()
     rounds = [group for group in ROUNDS if tallies.keys() & group.checks] or ROUNDS
-    for turn in itertools.count():
-        for group in rounds:
+    for rotation in itertools.count():
+        turns = [(g, rotation * g.structures + n) for g in rounds for n in range(g.structures)]
+        for group, turn in turns:
             cases = round_cases(group, per_structure, seed, turn)
             for name, check in (ROUND_TRIPS | group.checks).items():
                 failures = tallies[name].check(check, cases) if name in tallies else []

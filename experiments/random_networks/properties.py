@@ -307,21 +307,16 @@ class Round:
     scope: Scope
     checks: dict[str, Check]
     share: float = 1.0  # of the usual number of networks for a structure
+    structures: int = 1  # in each rotation; more where they compile quickly
 
 
 # These compile nothing, so every network gets them.
 ROUND_TRIPS = {"text-round-trip": text_round_trip, "sbml-round-trip": sbml_round_trip}
 
+# The costly come last. The gradients trace the times, and a traced time is never inf.
 ROUNDS = [
-    Round(Scope(whole_levels=True), {"exact-paths": exact_paths}),
-    Round(Scope(linear=True, thresholds=False), {"lna-moments": lna_moments}),
-    Round(Scope(), {"ode-paths": ode_paths}),
-    # The gradients trace the times, and a traced time is never inf.
-    Round(Scope(long_runs=False), {"ode-gradients": functools.partial(path_gradients, _path)}),
-    Round(
-        Scope(thresholds=False, families=(*COUNTS, columns.Exact)),
-        {"lna-counts": functools.partial(count_probability, "lna")},
-    ),
+    Round(Scope(), {"ode-paths": ode_paths}, structures=4),
+    Round(Scope(linear=True, thresholds=False), {"lna-moments": lna_moments}, structures=2),
     Round(
         Scope(families=NOISE),
         {
@@ -330,21 +325,11 @@ ROUNDS = [
         },
     ),
     Round(
-        Scope(thresholds=False, families=NOISE),
-        {"lna-reordering": functools.partial(same_when_reordered, "lna")},
+        Scope(thresholds=False, families=(*COUNTS, columns.Exact)),
+        {"lna-counts": functools.partial(count_probability, "lna")},
     ),
-    Round(
-        Scope(long_runs=False, traced_data=True, families=NOISE),
-        {"ode-likelihood-gradients": functools.partial(likelihood_gradients, "ode")},
-    ),
-    Round(
-        Scope(thresholds=False, long_runs=False, traced_data=True, families=NOISE),
-        {"lna-likelihood-gradients": functools.partial(likelihood_gradients, "lna")},
-    ),
-    Round(
-        Scope(thresholds=False, long_runs=False),
-        {"lna-gradients": functools.partial(path_gradients, _moments)},
-    ),
+    Round(Scope(whole_levels=True), {"exact-paths": exact_paths}, structures=2),
+    Round(Scope(tables=False, steady_starts=False, long_runs=False), {"sbml-paths": sbml_paths}),
     Round(
         Scope(families=COUNTS),
         {
@@ -352,8 +337,24 @@ ROUNDS = [
             "particle-counts": functools.partial(count_probability, "particle"),
         },
     ),
-    Round(Scope(tables=False, steady_starts=False, long_runs=False), {"sbml-paths": sbml_paths}),
     # Its states depend on the starts, so most networks need a compilation of their own.
     Round(Scope(events=False, tables=False), {"master-equation": master_equation}, share=0.2),
+    Round(Scope(long_runs=False), {"ode-gradients": functools.partial(path_gradients, _path)}),
+    Round(
+        Scope(long_runs=False, traced_data=True, families=NOISE),
+        {"ode-likelihood-gradients": functools.partial(likelihood_gradients, "ode")},
+    ),
+    Round(
+        Scope(thresholds=False, families=NOISE),
+        {"lna-reordering": functools.partial(same_when_reordered, "lna")},
+    ),
+    Round(
+        Scope(thresholds=False, long_runs=False),
+        {"lna-gradients": functools.partial(path_gradients, _moments)},
+    ),
+    Round(
+        Scope(thresholds=False, long_runs=False, traced_data=True, families=NOISE),
+        {"lna-likelihood-gradients": functools.partial(likelihood_gradients, "lna")},
+    ),
 ]
 NAMES = [*ROUND_TRIPS, *(name for group in ROUNDS for name in group.checks)]
