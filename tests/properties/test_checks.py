@@ -54,6 +54,17 @@ def test_the_oracle_follows_doses_a_schedule_an_input_and_firings():
     np.testing.assert_allclose([[state["A"], state["fired(r1)"]] for state in states], expected)
 
 
+def test_the_oracle_starts_from_rest_and_ends_there():
+    decay = s.Reaction("r2", ("A",), (), "d")
+    structure = Structure((INFLOW, decay), steady=s.Steady(s.Reset("k", "low", s.Role.INFLOW)))
+    values = STARTS | {"k": 6.0, "low": 1.0, "d": 2.0}
+    law = oracle.master_equation(structure, values, [0.0, np.inf])
+    expected = stats.poisson.pmf(law.counts[:, 0], [[0.5], [3.0]])
+    np.testing.assert_allclose(law.probabilities, expected, atol=1e-9)
+    states = oracle.rate_equations(structure, values, [0.0, np.inf])
+    np.testing.assert_allclose([state["A"] for state in states], [0.5, 3.0])
+
+
 def test_a_sample_fails_when_its_rate_is_a_tenth_too_high():
     law = oracle.master_equation(Structure((INFLOW,)), STARTS | {"k": 5.0}, [1.0])
     generator = np.random.default_rng(0)

@@ -9,16 +9,17 @@ from random_networks.strategies import Scope
 
 NETWORKS = 8
 ROUND_TRIP_STRUCTURES = 20
-# The rest take too long to compile, and are left to the long run.
-COMPILED = [
-    "exact-paths",
-    "lna-moments",
-    "ode-paths",
-    "ode-gradients",
-    "lna-counts",
-    "lna-reordering",
-    "master-equation",
-]
+# Each with a statement that its model must have. The rest take too long to compile, and are left to
+# the long run.
+COMPILED = {
+    "exact-paths": "given(",
+    "lna-moments": "input",
+    "ode-paths": "start steady",
+    "ode-gradients": "every",
+    "lna-counts": "fired(",
+    "lna-reordering": "each",
+    "master-equation": "->",
+}
 
 
 def require(name, check, cases):
@@ -29,12 +30,15 @@ def require(name, check, cases):
     assert tally.undecided < len(cases) / 2
 
 
-def small_cases(group):
+def small_cases(group, statement):
     """The first structure that is quick to compile, yet has two events that may coincide."""
     for turn in itertools.count():
-        structure = round_cases(group, 1, 0, turn)[0].structure
-        is_small = len(structure.species) <= 2 and len(structure.reactions) <= 2
-        if is_small and (len(structure.events) == 2 or not group.scope.events):
+        (case,) = round_cases(group, 1, 0, turn)
+        structure = case.structure
+        most_reactions = 4 if statement == "start steady" else 2
+        is_small = len(structure.species) <= 2 and len(structure.reactions) <= most_reactions
+        has_events = len(structure.events) == 2 or not group.scope.events
+        if is_small and has_events and statement in case.text():
             return round_cases(group, NETWORKS, 0, turn)
 
 
@@ -48,4 +52,4 @@ def test_round_trip(name):
 @pytest.mark.parametrize("name", COMPILED)
 def test_property(name):
     (group,) = (group for group in ROUNDS if name in group.checks)
-    require(name, group.checks[name], small_cases(group))
+    require(name, group.checks[name], small_cases(group, COMPILED[name]))
