@@ -1,5 +1,6 @@
 """The master equation by finite state projection (Munsky and Khammash, 2006)."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,16 +9,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Times, as_float, concrete, is_traced, stack, untraced
-from .._errors import JaxrnError, require_positive, species_index, suggestion, warn
+from .._errors import (
+    JaxrnError,
+    UnsupportedError,
+    require_positive,
+    species_index,
+    suggestion,
+    warn,
+)
 from .._kinetics.counts import JumpProcess
+from .._kinetics.frozen import set_at_rest, unmoved
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, checked
 from .._network.printing import channel_text
 from .._network.validation import require_no_events
 from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed, solve
+from .._solve.relaxation import mixing_time
 from .._solve.settings import ODE
 from .._solve.stepping import Report
 from .._status import Status, StatusField, WithStatus
@@ -32,6 +42,9 @@ _NOTABLE_LOSS = 1e-4  # of the probability, through the user's own limits
 _RTOL = 1e-8
 _LARGEST_ATOL = 1e-13
 _ATOL_SHARE = 1e-4  # of the tolerance, so that the solver's error cannot pass for a leak
+_STILL = 1e-6  # the probability that may move in the second half of a rest
+_EXTENSION = 4.0  # of a rest that was too short
+_MOST_EXTENSIONS = 5
 
 
 class Distribution(WithStatus, eqx.Module):
@@ -110,12 +123,76 @@ def _field(kinetics: Kinetics, t: Array, y: Array, space: StateSpace) -> Array:
     return jnp.concatenate([change, walls, jnp.stack(faults)])
 
 
+def _from_rest(
+    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Array, space: StateSpace, rest: Array
+) -> tuple[Array, Report]:
+    """The rest is two more intervals of the same solve, which a last component tells apart.
+
+    A second solve would need a sensitivity for the probability of each state at its start.
+    """
+    states = len(space.counts)
+
+    def field(kinetics: Kinetics, t: Array, y: Array, extra: PyTree) -> Array:
+        alone, space = extra
+        p = y[:-1]
+        is_resting = y[-1] > 0.5
+        change = jax.lax.cond(
+            is_resting, lambda: _field(alone, t, p, space), lambda: _field(kinetics, t, p, space)
+        )
+        return jnp.append(change, 0.0)
+
+    resting = Flow(
+        start=lambda kinetics, _: jnp.append(flow.start(kinetics, None), 1.0),
+        field=field,
+        visit=lambda kinetics, row, t, y, _: (y.at[-1].set(row == 0), y[:-1]),
+    )
+    early = kinetics.t0 - jnp.nan_to_num(rest) * np.array([2.0, 1.0, 0.0])
+    whole = dataclasses.replace(kinetics, t0=early[0], rest=None)
+    ys, report = solve(resting, ode, whole, jnp.append(early[1:], ts), (kinetics.rest, space))
+    before, after = ys[:2, :states] / jnp.sum(ys[:2, :states], axis=1, keepdims=True)
+    is_moving = (report.reached >= 2) & ~(jnp.sum(jnp.abs(after - before)) <= _STILL)
+    report = report._replace(reached=jnp.maximum(report.reached - 2, 0))
+    return ys[2:], failed_where(is_moving | jnp.isnan(rest), Status.NO_STEADY_STATE, report)
+
+
+@jax.jit
+def _rest_needed(kinetics: Kinetics) -> Float[Array, ""] | None:
+    """By the rate equations. NaN if they have no steady state."""
+    if kinetics.rest is None:
+        return None
+    found = mixing_time(kinetics.rest, JumpProcess(kinetics).size)
+    return jnp.where(found.status == Status.OK, found.duration, np.nan)
+
+
+def _at_rest(process: JumpProcess) -> JumpProcess:
+    """The process whose starts the states are reached from."""
+    structure = process.kinetics.written
+    if structure.steady is None or process.kinetics.rest is None:
+        return process
+    amounts = (amount for channel in structure.channels for _, amount in channel.products)
+    fixed = structure.with_sources(structure.inputs(*amounts))
+    reverted = [name for name, _ in structure.steady.settings if name in fixed]
+    reverted += [n for n in set_at_rest(structure) if unmoved(structure)[structure.index[n]]]
+    if reverted:
+        raise UnsupportedError(
+            f"master_equation keeps one list of states, which 'start steady with' would change "
+            f"through {reverted[0]}. Use simulate with method='ssa'."
+        )
+    return JumpProcess(process.kinetics.rest)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _project(ode: ODE, kinetics: Kinetics, ts: Array, space: StateSpace) -> _Projection:
+def _project(
+    ode: ODE, kinetics: Kinetics, ts: Array, space: StateSpace, rest: Array | None
+) -> _Projection:
+    """`rest` is how long a rest should take, under `start steady`. It is given twice that."""
     states, species = space.counts.shape
     length = states + 2 * species + len(space.sources)
     flow = Flow(lambda *_: jnp.zeros(length).at[0].set(1.0), _field)
-    ys, report = solve(flow, ode, kinetics, ts, space)
+    if kinetics.rest is None or rest is None:
+        ys, report = solve(flow, ode, kinetics, ts, space)
+    else:
+        ys, report = _from_rest(flow, ode, kinetics, ts, space, rest)
     p, walls, faults = jnp.split(ys, [states, states + 2 * species], axis=1)
     is_bad = jnp.max(faults, axis=1) > _NEGLIGIBLE_FAULT
     report = failed_where(is_bad, Status.BAD_PROPENSITY, report)
@@ -184,12 +261,19 @@ def _grown(
     lattice: _Lattice,
     limits: Int[np.ndarray, " species"],
     tolerance: float,
-) -> tuple[StateSpace, _Projection]:
+) -> tuple[StateSpace, Array | None, _Projection]:
     """Push out each wall that leaks, until no more than `tolerance` is lost."""
     reach = np.full((len(limits), 2), _FIRST_REACH)
+    rest = untraced(_rest_needed, kinetics)
+    extensions = 0
     while True:
         space = lattice.within(reach, limits)
-        found = jax.device_get(untraced(_project, ode, kinetics, ts, space))
+        found = jax.device_get(untraced(_project, ode, kinetics, ts, space, rest))
+        is_moving = found.report.status == Status.NO_STEADY_STATE and np.isfinite(rest)
+        if is_moving and extensions < _MOST_EXTENSIONS:  # as when paths switch now and then
+            rest = _EXTENSION * np.asarray(rest)
+            extensions += 1
+            continue
         if found.report.status == Status.BAD_PROPENSITY:
             channel = kinetics.written.channels[np.argmax(found.faults)]
             raise JaxrnError(
@@ -204,7 +288,7 @@ def _grown(
     lost = found.walls.sum()
     if lost > max(tolerance, _NOTABLE_LOSS):
         warn(f"The limits lose {lost:.3g} of the probability. Raise them.")
-    return space, found
+    return space, rest, found
 
 
 def master_equation(
@@ -225,16 +309,18 @@ def master_equation(
     process = JumpProcess.of(net)
     require_positive("tolerance", tolerance, below=1)
     concrete(process).require_whole()
-    lattice = _lattice(process)
+    concrete(_at_rest(process)).require_whole()
+    lattice = _lattice(_at_rest(process))
     tops = _checked_limits(limits or {}, net.species, lattice.start)
     ode = ODE(_RTOL, atol=min(_LARGEST_ATOL, tolerance * _ATOL_SHARE), solver="explicit")
     known_kinetics, known_times = concrete((process.kinetics, times))
     if is_traced(known_kinetics, known_times):
         space = _all_states(lattice, tops)
+        rest = _rest_needed(process.kinetics)
     else:
-        space, found = _grown(ode, known_kinetics, known_times, lattice, tops, tolerance)
+        space, rest, found = _grown(ode, known_kinetics, known_times, lattice, tops, tolerance)
     if is_traced(process, times):  # under a bare `grad`, the values alone have sized the box
-        found = _project(ode, process.kinetics, times, space)
+        found = _project(ode, process.kinetics, times, space, rest)
     return Distribution(
         times,
         found.mean,

@@ -4,6 +4,7 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._arrays import Numeric, namespace
 from .._language.expression import TIME, Call, Expression, Name, call, rewrite, substitute
@@ -125,7 +126,7 @@ def set_at_rest(structure: Structure) -> list[str]:
     return [name for name in structure.species if names & structure.with_sources([name])]
 
 
-def unmoved(structure: Structure) -> list[bool]:
+def unmoved(structure: Structure) -> Bool[np.ndarray, " species"]:
     """Which parts of the state no reaction changes. These take their own starts after a rest."""
     moved = {i for change in frozen_structure(structure).changes for i in change}
-    return [i not in moved for i in range(len(structure.species))]
+    return np.array([i not in moved for i in range(len(structure.species))])

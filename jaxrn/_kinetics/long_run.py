@@ -36,6 +36,11 @@ class _ToLongRun(Structure):
     """
 
 
+def _recast(net: Network, kind: type[Structure]) -> Network:
+    parts = {field.name: getattr(net._structure, field.name) for field in fields(Structure)}
+    return Network._of(kind(**parts), net._numbers)
+
+
 def reaches_long_run(structure: Structure) -> bool:
     return isinstance(structure, _ToLongRun)
 
@@ -62,17 +67,25 @@ def to_long_run(net: Network) -> Network:
                 f"A schedule with no end leaves no steady state to read at a time of inf. Give it "
                 f"an 'until'. {_USE_FINITE}"
             )
-    parts = {field.name: getattr(structure, field.name) for field in fields(structure)}
-    return Network._of(_ToLongRun(**parts), net._numbers)
+    return _recast(net, _ToLongRun)
+
+
+def without_long_run(net: Network) -> Network:
+    return _recast(net, Structure)
 
 
 def ready_for(net: Network, ts: Numeric) -> Network:
     return to_long_run(net) if has_inf(ts) else net
 
 
-def as_read(structure: Structure, ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
+def inf_as_late(ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
     """The times as expressions read them."""
-    return namespace(ts).where(ts == np.inf, _LATE, ts) if reaches_long_run(structure) else ts
+    return namespace(ts).where(ts == np.inf, _LATE, ts)
+
+
+def as_read(structure: Structure, ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
+    """`inf_as_late`, compiled only where it is needed."""
+    return inf_as_late(ts) if reaches_long_run(structure) else ts
 
 
 class _Endings(NamedTuple):
@@ -125,14 +138,16 @@ def last_change(kinetics: Kinetics) -> Float[Array, ""]:
     return jax.lax.stop_gradient(last + _JUST_AFTER * jnp.maximum(abs(last), 1.0) * bool(times))
 
 
-def finite_times(ts: Float[Numeric, " time"], last: Float[Array, ""]) -> Float[Array, " time"]:
+def finite_times(
+    ts: Float[Numeric, " time"], last: Float[Array, ""], t0: Numeric
+) -> Float[Array, " time"]:
     """The times, with that at which the long run begins in place of inf.
 
     If the `last` change never comes, no time is lost on it: `is_over` then fails the run.
     """
     is_finite = ts < np.inf
     latest = jnp.max(jnp.where(is_finite, ts, -np.inf))
-    begins = jnp.maximum(latest, jnp.where(last < np.inf, last, 0.0))
+    begins = jnp.maximum(latest, jnp.where(last < np.inf, last, t0))
     return jnp.where(ts == np.inf, jax.lax.stop_gradient(begins), ts)
 
 
@@ -145,7 +160,7 @@ def is_over(kinetics: Kinetics, t: Numeric, x: Float[Array, " species"]) -> Bool
     return jnp.all(are_fixed) & (last_change(kinetics) <= t)
 
 
-def left_alone(kinetics: Kinetics, x: Float[Array, " species"]) -> Network:
+def left_alone(kinetics: Kinetics, x: Float[Array, "species *lane"]) -> Network:
     """The network that goes on from the state `x`, once nothing depends on time."""
     structure = kinetics.written
     values = kinetics.constants | dict(zip(structure.species, x, strict=True))

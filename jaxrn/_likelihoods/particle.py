@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from .._kinetics.long_run import ready_for
 from .._language.statements import Observation
 from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
@@ -86,4 +87,4 @@ class Particle(Likelihood):
         self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
     ) -> Smoothed:
         keys = rng.integers(2**32, size=(paths, 2), dtype=np.uint32)
-        return _lineages(self.particles, drawn, experiment, keys)
+        return _lineages(self.particles, ready_for(drawn, experiment.rows.times), experiment, keys)

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Numeric
+from .._kinetics.long_run import as_read
 from .._network.network import Network
 from .._network.structure import Structure
 from .._observation.experiment import Experiment, Rows
+from .._simulation.burn_in import after_last_change, times_to_run
 from .._simulation.kernel import Job, Paths
 from .._simulation.randomness import streams, uniform
 from .._simulation.ssa import SSA
@@ -61,13 +63,24 @@ def particle_filter(
     net = with_whole_starts(started)
     kernel = SSA(_MOST_EVENTS / particles)
     ids = number * (particles + 1) + jnp.arange(particles + 1)
-    job = Job(net, experiment.rows.times[:1], key, ids[:-1])
+    rows = experiment.rows
+    finite = times_to_run(net, rows.times)
+    times = rows.times if finite is None else finite
+    job = Job(net, times[:1], key, ids[:-1])
     resampling = streams(key, ids[-1:])
     kinetics = experiment.kinetics(net)
 
-    def advance(paths: Paths, inputs: tuple[Array, Rows]) -> tuple[Paths, _Step]:
-        index, row = inputs
-        paths = kernel._resume(job._replace(ts=row.times[None]), paths, _UNTIL_DONE)
+    def to_long_run(paths: Paths) -> Paths:
+        counts, status = kernel._long_run(job, after_last_change(net, times[-1]), paths)
+        memory = paths.memory._replace(lane=paths.memory.lane._replace(counts=list(counts.T)))
+        return paths._replace(ys=counts[:, None], status=status, memory=memory)
+
+    def advance(paths: Paths, inputs: tuple[Array, Array, Rows]) -> tuple[Paths, _Step]:
+        index, t, row = inputs
+        paths = kernel._resume(job._replace(ts=t[None]), paths, _UNTIL_DONE)
+        if finite is not None:  # later rows at inf read the same state as the first
+            is_first = index == jnp.sum(rows.times < np.inf)
+            paths = jax.lax.cond(is_first, to_long_run, lambda paths: paths, paths)
         states = paths.ys[:, 0] / net.size
         alive = paths.status == Status.OK
         densities = jax.vmap(lambda x: experiment.log_densities(kinetics, row, x))(states)
@@ -82,10 +95,11 @@ def particle_filter(
         outgrew = (paths.status == Status.EVENT_LIMIT) | (paths.status == Status.COUNT_LIMIT)
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)
-        branched = kernel._branched(paths, ancestors, row.times, is_lost)
+        branched = kernel._branched(paths, ancestors, t, is_lost)
         return _reset(branched, row, net._structure), _Step(filtered, status, is_lost)
 
-    numbered = jnp.arange(len(experiment.rows.times)), experiment.rows
+    read = rows._replace(times=as_read(net._structure, rows.times))
+    numbered = jnp.arange(len(times)), times, read
     _, steps = jax.lax.scan(advance, kernel._start(job), numbered)
     # Once no particle fits, the rest is skipped, and what it reports means nothing.
     is_skipped = jnp.cumsum(steps.is_lost) - steps.is_lost > 0

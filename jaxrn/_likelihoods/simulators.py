@@ -6,7 +6,9 @@ from jaxtyping import Float
 
 from .._errors import JaxrnError
 from .._kinetics.counts import JumpProcess
+from .._kinetics.long_run import ready_for
 from .._network.network import Network
+from .._simulation.burn_in import after_last_change, before_start, times_to_run
 from .._simulation.kernel import Kernel
 from .._simulation.langevin import CLE
 from .._simulation.linear_noise import LNA
@@ -44,12 +46,20 @@ def suited_to_counts(
 ) -> list[Kernel]:
     """Simulators in the order to try them, judged on the rate equations at the median draw."""
     typical = _typical(net)
-    times = np.linspace(typical.t0, ts[-1], _PILOT_TIMES)
+    ready = ready_for(typical, ts)
+    finite = times_to_run(ready, ts)
+    end = ts[-1] if finite is None else finite[-1]
+    times = np.linspace(typical.t0, float(end), _PILOT_TIMES)
+    asked = times if finite is None else np.append(times, np.inf)
     try:
-        counts = np.asarray(simulate(typical, times, ODE(_PILOT_RTOL, solver=ode.solver)).counts)
+        counts = np.asarray(simulate(typical, asked, ODE(_PILOT_RTOL, solver=ode.solver)).counts)
     except JaxrnError:
         return [*JUMP_METHODS, LNA(ode)]
-    events = _expected_events(typical, times, counts)
+    events = _expected_events(typical, times, counts[: len(times)])
+    if typical._structure.steady is not None:
+        events += float(before_start(typical).events)
+    if finite is not None:
+        events += float(after_last_change(ready, end).events)
     exact: list[Kernel] = [JUMP_METHODS[0]] if events * paths < _AFFORDABLE_EVENTS else []
     watched = counts[:, influential_species(net._structure)]
     if np.any((watched > 0) & (watched < _MANY)):

@@ -17,11 +17,14 @@ from .._arrays import Numeric, Tensor
 from .._errors import UnsupportedError
 from .._kinetics.counts import MAX_COUNT, JumpProcess, Watch
 from .._kinetics.events import may_change
+from .._kinetics.frozen import at_rest, pace_name, unmoved
+from .._kinetics.long_run import left_alone
 from .._kinetics.timing import SAME_INSTANT
 from .._network.network import Network
 from .._network.printing import channel_text
 from .._network.structure import Structure
 from .._status import Status
+from .burn_in import BurnIn, after_last_change, before_start, in_finite_time, times_to_run
 from .kernel import Job, Paths, ResumableKernel, first_fault, over_lanes
 from .randomness import Stream, streams
 
@@ -33,6 +36,9 @@ _RECORDING_COST_PER_LANE = 10
 _BLOCK_CHARGE = 16  # steps of a budget, so that short blocks also use it up
 _MOST_COMPARED_TIMES = 16  # past which a binary search is faster
 _NEGLIGIBLE_EVENTS = 1e-6  # a negative propensity worth fewer over the run is rounding
+# These set a burn-in's key apart from the run's own. Any unremarkable words would do.
+_KEY_OF_REST = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+_KEY_OF_LONG_RUN = np.array([0x13198A2E, 0x03707344], np.uint32)
 
 
 class Lane(NamedTuple):
@@ -125,25 +131,65 @@ class JumpKernel(ResumableKernel):
     @abc.abstractmethod
     def _step(self, step: Step, lane: Lane) -> Lane: ...
 
-    def _prepare(self, net: Network, ts: Float[Tensor, " time"] | None) -> None:
+    @property
+    def _event_limit(self) -> float:
+        return np.inf
+
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"] | None) -> PyTree:
         JumpProcess.of(net).require_whole()
+        if net._structure.steady is not None:
+            JumpProcess.of(at_rest(net)).require_whole()
+        return times_to_run(net, ts)
+
+    def _burnt_in(
+        self, alone: Network, burn_in: BurnIn, key: Tensor, ids: Int[Tensor, " lane"]
+    ) -> tuple[Float[Array, "lane species"], Int[Array, " lane"]]:
+        """The counts after the burn-in, and its status. Rates are scaled so that it lasts for 1."""
+        status = first_fault(
+            (burn_in.status != Status.OK, burn_in.status),
+            (burn_in.events > self._event_limit, Status.EVENT_LIMIT),
+        )
+        pace = jnp.where(status == Status.OK, burn_in.duration, 0.0)
+        paces = {pace_name(j): pace for j in range(len(alone._structure.channels))}
+        job = Job(alone.replace(paces), jnp.ones(1), key, ids)
+        paths = self._resume(job, self._start(job), np.iinfo(np.int64).max)
+        counts = jnp.stack(paths.memory.lane.counts, axis=-1)
+        return counts, jnp.where(status == Status.OK, paths.status, status)
+
+    def _long_run(
+        self, job: Job, burn_in: BurnIn, paths: Paths
+    ) -> tuple[Float[Array, "lane species"], Int[Array, " lane"]]:
+        """Each lane's counts at a time of inf, from those after the last change; and its status."""
+        densities = jnp.stack(paths.memory.lane.counts) / job.net.size
+        alone = left_alone(JumpProcess.of(job.net).kinetics, densities)
+        counts, status = self._burnt_in(alone, burn_in, job.key ^ _KEY_OF_LONG_RUN, job.ids)
+        return counts, jnp.where(paths.status == Status.OK, status, paths.status)
 
     def _start(self, job: Job) -> Paths:
-        net, ts = _underivable((job.net, job.ts))
+        net, ts = _underivable((job.net, in_finite_time(job).ts))
+        rested = None
+        if net._structure.steady is not None:
+            key = job.key ^ _KEY_OF_REST
+            rested, after_rest = self._burnt_in(at_rest(net), before_start(net), key, job.ids)
 
-        def begin(net: Network) -> tuple[Lane, Array]:
+        def begin(net: Network, rested: Array | None) -> tuple[Lane, Array]:
             process = JumpProcess.of(net)
             t0 = jnp.asarray(net.t0)
-            lane = Lane(t0, t0, list(map(jnp.asarray, process.start)), jnp.zeros((), int))
+            counts = list(map(jnp.asarray, process.start))
+            if rested is not None:
+                counts = list(jnp.where(unmoved(net._structure), jnp.stack(counts), rested))
+            lane = Lane(t0, t0, counts, jnp.zeros((), int))
             if net._structure.events:
                 lane = lane._replace(watch=process.first_watch(lane.counts))
             lane = _after_events(process, self._first(process, lane))
             return lane, process.is_valid() & jnp.all(jnp.diff(ts, prepend=t0) >= 0)
 
-        lane, valid = over_lanes(begin, net, len(job.ids))
+        lane, valid = over_lanes(begin, net, len(job.ids), rested)
         zeros = jnp.zeros(len(job.ids), int)
         ys = jnp.full((len(job.ids), len(ts), len(net.species)), np.nan)
         status = jnp.where(valid, Status.OK, Status.INVALID_VALUE).astype(jnp.int32)
+        if rested is not None:
+            status = jnp.where(valid, after_rest, status)
         memory = Memory(lane, streams(job.key, job.ids), zeros + _FIRST_BLOCK)
         return Paths(ys, status, reached=zeros, events=zeros, memory=memory)
 
@@ -212,7 +258,9 @@ class JumpKernel(ResumableKernel):
 
         def advance(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
             paths, left = carry
-            return self._block(job, paths), left - paths.memory.block[0] - _BLOCK_CHARGE
+            return self._block(in_finite_time(job), paths), left - paths.memory.block[
+                0
+            ] - _BLOCK_CHARGE
 
         paths, _ = jax.lax.while_loop(goes_on, advance, (paths, budget))
         return paths
@@ -235,12 +283,19 @@ class JumpKernel(ResumableKernel):
         rows = jnp.arange(len(job.ts))
         source = jax.lax.cummax(jnp.where(jnp.isnan(paths.ys[..., 0]), 0, rows), axis=1)
         counts = jnp.take_along_axis(paths.ys, source[..., None], axis=1)
+        if job.tables is not None:
+            is_late = job.ts == np.inf
+            late, status = self._long_run(job, after_last_change(job.net, job.tables[-1]), paths)
+            counts = jnp.where(is_late[:, None], late[:, None], counts)
+            finite = jnp.minimum(paths.reached, jnp.argmax(is_late))
+            reached = jnp.where(status == Status.OK, paths.reached, finite)
+            paths = paths._replace(status=status, reached=reached)
         ys = counts / jnp.reshape(job.net.size, (-1, 1, 1))
         return paths._replace(ys=jnp.where((rows < paths.reached[:, None])[..., None], ys, np.nan))
 
     def _culprit(self, net: Network, memory: Memory, status: Status) -> str:
         lane = memory.lane
-        if status == Status.BAD_EVENT:
+        if status in (Status.BAD_EVENT, Status.NO_STEADY_STATE):
             return ""
         with np.errstate(all="ignore"):
             rates = np.array(JumpProcess.of(net).propensities(lane.t, lane.counts), float)

@@ -10,20 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Tensor, matmul
 from .._equations.lna import feasible, has_negative_rate
 from .._equations.rate_equations import solve_rate_equations
 from .._errors import require_positive
 from .._kinetics.forcing import forcings, variation
+from .._kinetics.frozen import unmoved
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import left_alone, without_long_run
 from .._network.network import Network
 from .._network.validation import require_no_events, require_noise
 from .._solve.settings import ODE
 from .._solve.stops import Stops
 from .._solve.tangents import in_forward_mode
 from .._status import Status
+from .burn_in import BurnIn, after_last_change, before_start, in_finite_time, times_to_run
 from .kernel import Job, Kernel, Paths, first_fault, over_lanes
 from .randomness import Stream, streams
 
@@ -64,6 +67,19 @@ class _Plan(NamedTuple):
     status: Int[Array, ""]
 
 
+class _Wait(NamedTuple):
+    """A burn-in, as planned."""
+
+    plan: _Plan
+    duration: Float[Array, ""]
+
+
+class _Plans(NamedTuple):
+    run: _Plan
+    rest: _Wait | None  # under `start steady`
+    long_run: _Wait | None  # for a time of inf
+
+
 class _Walk(NamedTuple):
     x: Float[Array, " species"]
     steps: Int[Array, ""]
@@ -94,9 +110,10 @@ class CLE(Kernel):
         if self.dt is not None:
             require_positive("dt", self.dt)
 
-    def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> None:
+    def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> PyTree:
         require_noise(net._structure)
         require_no_events(net._structure, "The Langevin method")
+        return times_to_run(net, ts)
 
     def _plan(self, kinetics: Kinetics, end: Array) -> _Plan:
         horizon = end - kinetics.t0
@@ -112,6 +129,20 @@ class CLE(Kernel):
             step = 2 ** jnp.round(jnp.log2(step))
         too_many = (status == Status.OK) & (horizon > self.max_steps * step)
         return _Plan(step, jnp.where(too_many, Status.TOO_STIFF, status).astype(jnp.int32))
+
+    def _wait(self, alone: Kinetics, burn_in: BurnIn) -> _Wait:
+        step, status = self._plan(alone, burn_in.duration)
+        status = jnp.where(burn_in.status == Status.OK, status, burn_in.status)
+        return _Wait(_Plan(step, status), burn_in.duration)
+
+    def _plans(self, net: Network, end: Array, has_long_run: bool) -> _Plans:
+        kinetics = Kinetics.of(without_long_run(net))
+        rest = None if kinetics.rest is None else self._wait(kinetics.rest, before_start(net))
+        long_run = None
+        if has_long_run:
+            burn_in = after_last_change(net, end)
+            long_run = self._wait(Kinetics.of(left_alone(kinetics, burn_in.start)), burn_in)
+        return _Plans(self._plan(kinetics, end), rest, long_run)
 
     def _resolving(
         self, kinetics: Kinetics, t: Array, span: Array, end: Array, part: Array
@@ -179,11 +210,25 @@ class CLE(Kernel):
         _, walk = jax.lax.while_loop(goes_on, step, (jnp.zeros(()), walk))
         return walk
 
+    def _burnt_in(
+        self, alone: Kinetics, size: Array, stream: Stream, wait: _Wait, walk: _Walk
+    ) -> _Walk:
+        status = jnp.where(walk.status == Status.OK, wait.plan.status, walk.status)
+        walk = walk._replace(status=status)
+        end = wait.duration
+        return self._cross(alone, size, stream, wait.plan.step, end, jnp.zeros(()), end, walk)
+
     def _path(
-        self, net: Network, ts: Float[Array, " time"], stream: Stream, plan: _Plan
+        self,
+        net: Network,
+        ts: Float[Array, " time"],
+        is_late: Bool[Array, " time"],
+        stream: Stream,
+        plans: _Plans,
     ) -> tuple[Float[Array, "time species"], tuple[Int[Array, ""], Int[Array, ""]]]:
         """The states, then the status and how many times were reached."""
         kinetics = Kinetics.of(net)
+        plan = plans.run
         stops = Stops.of(kinetics, ts)
         ends = ts
         places: Array | slice = slice(None)
@@ -207,23 +252,37 @@ class CLE(Kernel):
         is_valid = jnp.all(ends >= starts) & (net.size > 0)
         status = jnp.where(is_valid, plan.status, jnp.int32(Status.INVALID_VALUE))
         first = _Walk(feasible(kinetics.start), jnp.zeros((), int), jnp.zeros(()), status)
+        if kinetics.rest is not None and plans.rest is not None:
+            early = first._replace(x=feasible(kinetics.rest.start))
+            rested = self._burnt_in(kinetics.rest, net.size, stream, plans.rest, early)
+            first = rested._replace(x=jnp.where(unmoved(net._structure), first.x, rested.x))
         spans = (jnp.arange(len(ends)), jnp.asarray(starts), jnp.asarray(ends))
         last, records = jax.lax.scan(interval, first, spans)
         xs, fine = records
-        ys = jnp.where(fine[:, None], xs, np.nan)[places]
-        return ys, (last.status, jnp.sum(fine[places]))
+        xs = xs[places]
+        fine = fine[places]
+        if plans.long_run is not None:
+            alone = Kinetics.of(left_alone(kinetics, last.x))
+            last = self._burnt_in(alone, net.size, stream, plans.long_run, last)
+            xs = jnp.where(is_late[:, None], last.x, xs)
+            fine = jnp.where(is_late, last.status == Status.OK, fine)
+        return jnp.where(fine[:, None], xs, np.nan), (last.status, jnp.sum(fine))
 
     def _start(self, job: Job) -> Paths:
         lanes = len(job.ids)
-        fixed_net, end = jax.lax.stop_gradient((job.net, job.ts[-1]))
-        plans = over_lanes(lambda net: self._plan(Kinetics.of(net), end), fixed_net, lanes)
+        ts = jnp.asarray(in_finite_time(job).ts)
+        fixed_net, end = jax.lax.stop_gradient((job.net, ts[-1]))
+        has_long_run = job.tables is not None
+        plans = over_lanes(lambda net: self._plans(net, end, has_long_run), fixed_net, lanes)
 
         def paths(
-            arguments: tuple[Network, Array, Stream, _Plan],
+            arguments: tuple[Network, Array, Array, Stream, _Plans],
         ) -> tuple[Array, tuple[Array, Array]]:
-            net, ts, *each = arguments
-            return over_lanes(lambda net, *own: self._path(net, ts, *own), net, lanes, *each)
+            net, ts, is_late, *each = arguments
+            return over_lanes(
+                lambda net, *own: self._path(net, ts, is_late, *own), net, lanes, *each
+            )
 
-        arguments = (job.net, jnp.asarray(job.ts), streams(job.key, job.ids), plans)
+        arguments = (job.net, ts, jnp.isposinf(job.ts), streams(job.key, job.ids), plans)
         ys, (status, reached) = in_forward_mode(paths)(arguments)
         return Paths(ys, status, reached)

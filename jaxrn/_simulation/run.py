@@ -12,6 +12,7 @@ from .._analysis.quantities import own_name
 from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, Tensor, is_traced, key_words, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, require_choice, suggestion
+from .._kinetics.long_run import inf_as_late
 from .._language.expression import Name
 from .._language.statements import Let, fired_name, fired_reaction
 from .._network.network import Network, build, per_path_names
@@ -92,7 +93,7 @@ class Run(WithStatus, eqx.Module):
         if self.net is None:
             return dict(zip(self.species, states, strict=True)) | self.tracked
         spare = (1,) * (self.ys.ndim - 1 - self.ts.ndim)
-        times = self.ts.reshape(*self.ts.shape[:-1], *spare, -1)
+        times = inf_as_late(self.ts).reshape(*self.ts.shape[:-1], *spare, -1)
         constants = {name: self._along_paths(value) for name, value in self.net._values.items()}
         return self.net._structure.scope(constants | self.tracked, times, states)
 

@@ -233,7 +233,7 @@ def simulate(
 
     Args:
         net: The network. With `paths`, any of its values may be an array with one entry a path.
-        ts: Times that do not decrease, from `t0` on.
+        ts: Times that do not decrease, from `t0` on. A time of `inf` reads the long-run state.
         method: "ode", "ssa", "tau", "cle", "lna" or "pclna", or an object with that method's
             settings.
         paths: The size of an ensemble. Path i depends only on the key and on i.

@@ -112,6 +112,10 @@ class SSA(JumpKernel):
     def _step_limit(self) -> int:
         return int(self.max_events)
 
+    @property
+    def _event_limit(self) -> float:
+        return self.max_events
+
     def _first(self, process: JumpProcess, lane: Lane) -> Lane:
         if process.kinetics.written.depends_on_time:
             return lane._replace(events=lane.steps, window=jnp.ones(()))
@@ -128,13 +132,14 @@ class SSA(JumpKernel):
         """Ask the rate equations, but only about a path that is slow or has grown a great deal."""
         lane = memory.lane
         process = JumpProcess.of(net)
-        too_slow = lane.steps * (ts[-1] - net.t0) > self.max_events * (lane.t - net.t0)
+        end = np.max(ts, initial=float(lane.t), where=ts < np.inf)
+        too_slow = lane.steps * (end - net.t0) > self.max_events * (lane.t - net.t0)
         has_grown = max(lane.counts) >= _SUSPECT_GROWTH * max(*process.start, _SUSPECT_FLOOR)
         if not (too_slow or has_grown):
             return Status.OK
         densities = tuple(np.asarray(count / net.size) for count in lane.counts)
         here = dataclasses.replace(process.kinetics, starts=densities, t0=np.asarray(lane.t))
-        events, status = expected_events(here, ts[-1])
+        events, status = expected_events(here, end)
         hopeless = status == Status.BLEW_UP or (
             status == Status.OK and lane.steps + events > 2 * self.max_events
         )

@@ -29,7 +29,7 @@ _UNFOLLOWED = 1e-10  # of the largest amount: a smaller one needs no relative ac
 _PROBE_SCALES = np.array([1e-6, 1.0, 1e6])  # so that a threshold is seen from both sides
 _UNRESTORED = 1e-3  # the part of a reaction's change that no drift undoes, beyond rounding
 _FEW_INDIVIDUALS = 1e-9  # a mean count that no ensemble would see
-_ROUGH = ODE(rtol=1e-6)  # for random paths, which need only the duration
+ROUGH = ODE(rtol=1e-6)  # for random paths, which need only the duration
 
 
 class Relaxation(NamedTuple):
@@ -184,7 +184,7 @@ def relaxation(
 def mixing_time(kinetics: Kinetics, size: Numeric, is_wanted: Flag | bool = True) -> Relaxation:
     """The relaxation for random paths, which also need a drift that undoes all their noise."""
     kinetics = jax.lax.stop_gradient(kinetics)
-    found = relaxation(_ROUGH, kinetics, is_wanted, _FEW_INDIVIDUALS / size)
+    found = relaxation(ROUGH, kinetics, is_wanted, _FEW_INDIVIDUALS / size)
     is_firing = kinetics.rates(0.0, found.state) != 0
     free = reduction(kinetics.written).free
     if not len(free):

@@ -81,9 +81,7 @@ def _to_long_run(
         field=lambda kinetics, t, y, both: flow.field(kinetics, t, y, both[0]),
         visit=visit_early,
     )
-    times = jnp.maximum(
-        finite_times(ts, last_change(kinetics)), jnp.where(is_late, kinetics.t0, ts)
-    )
+    times = finite_times(ts, last_change(kinetics), kinetics.t0)
     (outputs, ys), report = solve(early, ode, kinetics, times, (extra, is_late))
 
     is_wanted = is_late[-1] & (report.status == Status.OK)

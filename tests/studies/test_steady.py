@@ -175,3 +175,23 @@ def test_fisher_information_is_that_of_the_joint_gaussian():
     exact = means @ precision @ means.T + np.einsum("iab,jba->ij", covs, covs) / 2
     found = jaxrn.fisher_information(jaxrn.parse(STEP), ts, params=["k", "g", "low"])
     np.testing.assert_allclose(found.matrix, exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau", "cle", "lna"])
+def test_random_paths_have_the_poisson_moments(method):
+    size, paths = 5, 1000
+    net = jaxrn.parse(STEP).replace(size=size)
+    ts = np.append(STEP_TIMES, INF)
+    run = jaxrn.simulate(net, ts, method, paths, key=1)
+    cov = step_cov(ts) / size
+    sd = np.sqrt(np.diag(cov))
+    assert np.all(abs(run["A"].mean(axis=0) - step_mean(ts)) < 4 * sd / np.sqrt(paths))
+    assert np.all(abs(np.cov(run["A"].T) - cov) < 4 * np.outer(sd, sd) * np.sqrt(2 / paths))
+    np.testing.assert_allclose(run["A"][:, -1], run["A"][:, -2])
+
+
+def test_the_master_equation_begins_from_the_poisson_law():
+    ts = STEP_TIMES[:2]
+    found = jaxrn.master_equation(jaxrn.parse(STEP), ts, limits={"A": 50})
+    exact = stats.poisson.pmf(np.arange(51), step_mean(ts)[:, None])
+    np.testing.assert_allclose(found.marginal("A"), exact, atol=1e-7)
