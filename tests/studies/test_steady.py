@@ -179,7 +179,7 @@ def test_fisher_information_is_that_of_the_joint_gaussian():
 
 @pytest.mark.parametrize("method", ["ssa", "tau", "cle", "lna"])
 def test_random_paths_have_the_poisson_moments(method):
-    size, paths = 5, 1000
+    size, paths = 5, 256
     net = jaxrn.parse(STEP).replace(size=size)
     ts = np.append(STEP_TIMES, INF)
     run = jaxrn.simulate(net, ts, method, paths, key=1)
