@@ -17,6 +17,7 @@ LOST_MASS = 1e-9  # the most probability that the truncation may lose
 FIRST_LIMIT = 12
 LIMIT_GROWTH = 1.6
 MOST_STATES = 60_000
+MOST_WORK = 1e6  # in one stretch: the states, times the jumps of the busiest
 JUST_BEFORE = 1e-12
 AGE = 30.0  # the time that a system is left alone for, between two looks at it
 AGES = 12
@@ -167,6 +168,9 @@ def rate_equations(structure, values, times):
 
 def _evolved(p, generator, slope, duration):
     """The probabilities after a time, under the generator + slope · t."""
+    busiest = np.max(-generator.diagonal() - duration * slope.diagonal() / 2)
+    if len(p) * busiest * duration > MOST_WORK:
+        raise Undecided("the master equation is too stiff for its size")
     if not slope.count_nonzero():
         return expm_multiply(generator * duration, p)
     solution = solve_ivp(

@@ -14,7 +14,7 @@ ROUND_TRIP_STRUCTURES = 20
 COMPILED = {
     "exact-paths": "given(",
     "lna-moments": "input",
-    "ode-paths": "start steady",
+    "ode-paths": "until",
     "ode-gradients": "every",
     "lna-counts": "fired(",
     "lna-reordering": "each",
@@ -35,10 +35,12 @@ def small_cases(group, statement):
     for turn in itertools.count():
         (case,) = round_cases(group, 1, 0, turn)
         structure = case.structure
-        most_reactions = 4 if statement == "start steady" else 2
-        is_small = len(structure.species) <= 2 and len(structure.reactions) <= most_reactions
+        is_small = len(structure.species) <= 2 and len(structure.reactions) <= 2
         has_events = len(structure.events) == 2 or not group.scope.events
-        if is_small and has_events and statement in case.text():
+        # Tables and censored cells add much to compile, so they come only where they are asked for.
+        extras = len(structure.courses) + sum(column.is_censored for column in structure.columns)
+        is_plain = extras == (statement in ("given(", "input"))
+        if is_small and is_plain and has_events and statement in case.text():
             return round_cases(group, NETWORKS, 0, turn)
 
 
