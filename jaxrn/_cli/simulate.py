@@ -56,7 +56,7 @@ def run_simulation(
     if summary and (show or kind != "auto"):
         raise JaxrnError("--kind and --show need the paths, which --summary does not keep.")
     structure = net._structure
-    readable = [*net.species, *(each.name for each in (*structure.lets, *structure.table_inputs))]
+    readable = list(structure.readable)
     readable += [fired_name(channel.name) for channel in structure.channels if channel.name]
     for name in show:
         require_choice("quantity", name, readable)

@@ -35,8 +35,7 @@ class Scenario(NamedTuple):
 
 def _require_effect(drawn: Network, statements: list[Statement]) -> None:
     """A value that nothing reads would leave the scenario equal to the baseline, unnoticed."""
-    structure = drawn._structure
-    known = [*structure.settable, *(s.name for s in (*structure.lets, *structure.table_inputs))]
+    known = drawn._structure.readable
     used = names_in(*expressions_of(statements))
     for statement in statements:
         if isinstance(statement, Prior):
@@ -96,9 +95,8 @@ def unaffected_rows(
 ) -> Bool[np.ndarray, " row"]:
     """Which rows still describe the scenario: those before a new event fires in any draw."""
     structure = original._structure
-    existing = {*structure.settable, *(s.name for s in (*structure.lets, *structure.table_inputs))}
     for statement in scenario.statements:
-        is_new = isinstance(statement, (Value, Let)) and statement.name not in existing
+        is_new = isinstance(statement, (Value, Let)) and statement.name not in structure.readable
         if not is_new and not isinstance(statement, (Event, Observation)):
             raise JaxrnError(
                 "This change holds from the start, so the data no longer describe the path. To "

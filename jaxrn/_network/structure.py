@@ -84,6 +84,12 @@ class Structure:
         return tuple(reaction for reaction in reactions if reaction is not None)
 
     @cached_property
+    def readable(self) -> tuple[str, ...]:
+        """Every name that has a value in a run."""
+        inputs = (each.name for each in self.table_inputs)
+        return (*self.settable, *(let.name for let in self.lets), *inputs)
+
+    @cached_property
     def dose_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(e.column for e in self.events if e.column is not None))
 

@@ -1,11 +1,13 @@
 """A fit as a NetCDF file: ArviZ's groups, the model's text, and the table of data."""
 
 import json
+from collections.abc import Mapping
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from .._errors import JaxrnError
 from .._formats.files import PathLike
@@ -57,9 +59,8 @@ def _as_dataset(table: SavedTable) -> xr.Dataset:
         {"row_time": ("row", table.times), "row_experiment": ("row", table.groups)}
     )
     dataset.attrs["labelled_by"] = json.dumps(table.labelled_by)
-    for (variable, axis), columns in zip(
-        _BLOCKS, (table.columns, table.censoring, table.labels), strict=True
-    ):
+    blocks: list[Mapping[str, ArrayLike]] = [table.columns, table.censoring, table.labels]
+    for (variable, axis), columns in zip(_BLOCKS, blocks, strict=True):
         if columns:
             dataset.coords[axis] = list(columns)
             dataset[variable] = ("row", axis), np.stack(list(columns.values()), axis=1)

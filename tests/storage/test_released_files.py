@@ -41,3 +41,27 @@ def test_a_fit_of_format_1(net):
     stored = float(fit.idata.log_likelihood["y"][0, 0].sum())
     again = jaxrn.log_likelihood(fit.net.replace(k=fit.samples["k"][0, 0]), fit.data)
     assert stored == pytest.approx(float(again), abs=1e-3)
+
+
+def test_a_fit_of_format_2():
+    fit, net = jaxrn.load_fit(FIXTURES / "fit-2.nc"), jaxrn.load(FIXTURES / "model-2.rn")
+    assert fit.net.to_text() == net.to_text() and fit.data.experiments == ("ann", "bob", "cy")
+    table = fit.data.to_pandas()
+    assert list(table["lost"]) == [3.5, "<1", 5, 3, 4, ">=2"] and list(table["site"]) == list(
+        "nnssnn"
+    )
+    assert list(fit.inputs.to_pandas()["amt"]) == [10, 20, 10]
+    assert fit.samples["k"].shape == (1, 40, 2)
+    assert list(fit.idata["posterior"]["k"]["site"].values) == ["n", "s"]
+    np.testing.assert_allclose(fit._saved_derived.draws["half_life"], np.log(2) / fit.samples["m"])
+    again = fit.net.replace({name: draws[0, 0] for name, draws in fit.samples.items()})
+    stored = float(fit.idata.log_likelihood["y"][0, 0].sum())
+    value = jaxrn.log_likelihood(again, fit.data, inputs=fit.inputs)
+    assert stored == pytest.approx(float(value), abs=1e-3)
+
+
+def test_a_simulation_of_format_2():
+    run = jaxrn.load_run(FIXTURES / "simulation-2.nc")
+    assert (run.method, run.seed, run.species) == ("ssa", 7, ("A",))
+    np.testing.assert_array_equal(run["A"] + run["fired(loss)"].cumsum(axis=1), [[10, 11]] * 2)
+    np.testing.assert_array_equal(run["u"], [[1, 2]] * 2)
