@@ -101,7 +101,7 @@ class Posterior:
         else:  # the changes may be what reads the table
             net = changed(drawn, Supply(), changes).net
             supply = supply_for(net, inputs)
-        times = checked_times(ts, net.t0)
+        times = checked_times(ts, net.t0, takes_inf=True)
         methods = (
             [method] if method else self.likelihood.simulators(supply.expand(net), times, paths)
         )
@@ -114,7 +114,7 @@ class Posterior:
         if not self.likelihood.has_intrinsic_noise:
             return self.predict(ts, draws, number, words, changes=changes)
         drawn, paths = self._drawn(draws, number)
-        times = checked_times(ts, drawn.t0)
+        times = checked_times(ts, drawn.t0, takes_inf=True)
         rng = np.random.default_rng(np.asarray(words))
         experiment = self.study.experiments[number]
         scenario = changed(drawn, self._supply(drawn, number, None), changes)

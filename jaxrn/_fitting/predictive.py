@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, UInt32
 from .._arrays import Seed, Times, key_words
 from .._equations.supply import Inputs, Supply, supply_for
 from .._errors import JaxrnError, UnsupportedError, require_count, warn
+from .._kinetics.long_run import inf_as_late
 from .._language.operations import evaluate
 from .._language.statements import fired_name, fired_reaction
 from .._likelihoods.draws import with_whole_starts
@@ -41,7 +42,7 @@ def noise_arguments(
             f"The method '{run.method}' does not count {uncounted[0]}. Use 'ssa'."
         )
     states = np.moveaxis(np.asarray(run.ys), -1, 0)
-    scope = structure.scope(net._values | run.tracked, run.ts, states)
+    scope = structure.scope(net._values | run.tracked, inf_as_late(run.ts), states)
     return {
         o.name: (
             NOISE[o.family],

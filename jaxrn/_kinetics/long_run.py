@@ -16,7 +16,7 @@ from .._language.operations import evaluate
 from .._network.network import Network
 from .._network.printing import event_text
 from .._network.structure import START_TIME, Structure
-from .._network.tables import _Count, _Table
+from .._network.tables import Lookup, TimesPassed
 from .frozen import frozen
 from .intervals import bounds
 from .kinetics import Kinetics
@@ -93,7 +93,7 @@ class _Endings(NamedTuple):
     gaps: list[Expression]  # each is linear in t, and zero at an event or a switch
 
 
-def _last_entry(table: _Table) -> Number:
+def _last_entry(table: Lookup) -> Number:
     """Of any experiment, since it does no harm to wait longer."""
     return Number(float(np.max(table.entries, initial=-np.inf, where=table.entries < np.inf)))
 
@@ -102,7 +102,7 @@ def _last_entry(table: _Table) -> Number:
 def _endings(structure: Structure) -> _Endings:
     found = _Endings([], list(switches(structure).gaps))
     for node in walk(*(let.expression for let in structure.lets)):
-        if isinstance(node, Call) and isinstance(node.operation, _Count):
+        if isinstance(node, Call) and isinstance(node.operation, TimesPassed):
             found.lasts.append(_last_entry(node.operation.times))
     watched = set(triggers(structure).watched)
     for event, condition in zip(structure.events, inlined_conditions(structure), strict=True):
@@ -116,7 +116,7 @@ def _endings(structure: Structure) -> _Endings:
                 continue
             gap = call("-", *node.arguments)
             due = node.arguments[1]
-            if isinstance(due, Call) and isinstance(due.operation, _Table):
+            if isinstance(due, Call) and isinstance(due.operation, Lookup):
                 found.lasts.append(_last_entry(due.operation))
             elif not structure.uses_state(gap) and is_linear_in_time(gap, structure):
                 found.gaps.append(gap)

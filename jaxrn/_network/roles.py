@@ -1,7 +1,7 @@
 """Where each kind of name may be used."""
 
 from .._language.expression import TIME, names_in
-from .._language.statements import RULE, Event, Prior, Value, expressions_of, fired_name
+from .._language.statements import RULE, Event, Prior, Statement, Value, expressions_of, fired_name
 from .structure import START_TIME, Structure
 
 
@@ -38,7 +38,8 @@ def _check_channels(structure: Structure) -> None:
 
 def _check_firings(structure: Structure) -> None:
     counts = set(map(fired_name, structure.counted_reactions))
-    for statement in (*structure.channels, *structure.events) if counts else ():
+    dynamics: list[Statement] = [*structure.channels, *structure.events]
+    for statement in dynamics if counts else ():
         for name in counts & structure.inputs(*statement.expressions):
             raise statement.error(
                 f"'{name}' depends on when the system is observed, so no rate or event can use it. "
@@ -46,8 +47,14 @@ def _check_firings(structure: Structure) -> None:
             )
 
 
+def _computed_names(structure: Structure) -> set[str]:
+    """Those whose values no column can give."""
+    lets = (let.name for let in structure.lets)
+    return {*structure.species, *lets, *(prior.name for prior in structure.priors)}
+
+
 def _check_inputs(structure: Structure) -> None:
-    taken = {*structure.species, *(s.name for s in (*structure.lets, *structure.priors))}
+    taken = _computed_names(structure)
     for statement in structure.table_inputs:
         if statement.name in taken:
             raise statement.error(
@@ -60,13 +67,13 @@ def _check_inputs(structure: Structure) -> None:
 def _check_doses(structure: Structure, event: Event) -> None:
     name = event.column
     assert name is not None
-    if name in structure.index or any(name == s.name for s in (*structure.lets, *structure.priors)):
+    if name in _computed_names(structure):
         raise event.error(
             f"'{name}' is a column of doses, so it cannot also be a species or a 'let', or have a "
             f"prior. Rename one.",
             name,
         )
-    others = (statement for statement in structure.statements if statement not in structure.events)
+    others = (each for each in structure.statements if not isinstance(each, Event))
     other_events = (each for each in structure.events if each.column != name)
     is_input = any(statement.name == name for statement in structure.table_inputs)
     if name in names_in(*expressions_of(others, other_events)) and not is_input:

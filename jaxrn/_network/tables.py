@@ -33,7 +33,7 @@ class Course(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Table:
+class Lookup:
     """Numbers by experiment and position. It is part of a structure, so it is hashed by content."""
 
     content: bytes
@@ -41,7 +41,7 @@ class _Table:
     __name__ = "table"
 
     @classmethod
-    def of(cls, rows: Sequence[Float[np.ndarray, " entry"]], padding: float) -> "_Table":
+    def of(cls, rows: Sequence[Float[np.ndarray, " entry"]], padding: float) -> "Lookup":
         """Every row ends in at least one padding."""
         entries = np.full((len(rows), max(map(len, rows)) + 1), padding)
         for entry, row in zip(entries, rows, strict=True):
@@ -71,10 +71,10 @@ class _Table:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Count:
+class TimesPassed:
     """How many of an experiment's times come before a time, or up to it if `inclusive`."""
 
-    times: _Table
+    times: Lookup
     inclusive: bool
     __name__ = "row"
 
@@ -94,13 +94,13 @@ class _Count:
 @dataclasses.dataclass(frozen=True)
 class Doses:
     column: str
-    times: _Table
-    amounts: _Table
+    times: Lookup
+    amounts: Lookup
 
     @classmethod
     def of(cls, column: str, courses: Sequence[Course]) -> "Doses":
-        times = _Table.of([c.times[c.values != 0] for c in courses], np.inf)
-        return cls(column, times, _Table.of([c.values[c.values != 0] for c in courses], 0.0))
+        times = Lookup.of([c.times[c.values != 0] for c in courses], np.inf)
+        return cls(column, times, Lookup.of([c.values[c.values != 0] for c in courses], 0.0))
 
     def course(self, experiment: int) -> Course:
         times = self.times.entries[experiment]
@@ -146,20 +146,20 @@ class Signal:
     """An input's values."""
 
     name: str
-    ends: _Table
-    levels: _Table
-    slopes: _Table | None  # None if it is held
-    origins: _Table
+    ends: Lookup
+    levels: Lookup
+    slopes: Lookup | None  # None if it is held
+    origins: Lookup
 
     @classmethod
     def of(cls, statement: Input, courses: Sequence[Course]) -> "Signal":
         each = [_Stretches.of(course, statement.linear) for course in courses]
         return cls(
             statement.name,
-            _Table.of([own.ends for own in each], np.inf),
-            _Table.of([own.levels for own in each], 0.0),
-            _Table.of([own.slopes for own in each], 0.0) if statement.linear else None,
-            _Table.of([own.origins for own in each], 0.0),
+            Lookup.of([own.ends for own in each], np.inf),
+            Lookup.of([own.levels for own in each], 0.0),
+            Lookup.of([own.slopes for own in each], 0.0) if statement.linear else None,
+            Lookup.of([own.origins for own in each], 0.0),
         )
 
     def within(self, stretch: Expression) -> Expression:
@@ -183,7 +183,7 @@ class Tables(NamedTuple):
     def are_alike(self) -> bool:
         """Whether every experiment has the same doses and inputs."""
         fields = (field for each in (*self.signals, *self.doses) for field in vars(each).values())
-        tables = (field.entries for field in fields if isinstance(field, _Table))
+        tables = (field.entries for field in fields if isinstance(field, Lookup))
         return all(np.all(entries == entries[0]) for entries in tables)
 
 
@@ -199,14 +199,14 @@ class _Additions:
         self.starts.append(Value(name, start))
         return Name(name)
 
-    def _pointer(self, name: str, times: _Table) -> tuple[Name, Expression, Assignment]:
+    def _pointer(self, name: str, times: Lookup) -> tuple[Name, Expression, Assignment]:
         """A pointer to the first time not yet passed, whether that has come, and the move on."""
-        pointer = self._state(name, _Count(times, inclusive=False).at(Name(START_TIME)))
+        pointer = self._state(name, TimesPassed(times, inclusive=False).at(Name(START_TIME)))
         has_come = call(">=", _NOW, times.at(pointer))
         return pointer, has_come, Assignment(name, call("+", pointer, ONE))
 
     def add_signal(self, signal: Signal, by_events: bool) -> None:
-        stretch: Expression = _Count(signal.ends, inclusive=True).at(_NOW)
+        stretch: Expression = TimesPassed(signal.ends, inclusive=True).at(_NOW)
         if by_events:
             stretch, has_come, move = self._pointer(f"row of {signal.name}", signal.ends)
             self.events.append(Event(has_come, (move,)))

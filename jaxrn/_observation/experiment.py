@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric, map_batch
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.long_run import to_long_run
 from .._language.statements import Let, Observation, expressions_of
 from .._network.network import Network
 from .._network.tables import Tables, expanded
@@ -92,13 +93,15 @@ class Experiment(eqx.Module):
     observations: tuple[Observation, ...] = eqx.field(static=True)
     tables: Tables = eqx.field(static=True)
     number: Float[Numeric, ""]
+    has_inf: bool = eqx.field(static=True)  # whether any experiment has a row at a time of inf
 
     def conditioned(self, net: Network) -> Network:
         return net.replace(self.conditions)
 
     def started(self, net: Network) -> Network:
         """The network that a likelihood runs, with this experiment's conditions and tables."""
-        return expanded(self.conditioned(net), self.tables, self.number)
+        started = expanded(self.conditioned(net), self.tables, self.number)
+        return to_long_run(started) if self.has_inf else started
 
     def kinetics(self, started: Network, *also: str) -> Kinetics:
         """What this experiment's cells are read with. `also` names more constants to keep."""

@@ -12,6 +12,7 @@ from .._errors import JaxrnError, listing
 from .._formats.data import Data
 from .._formats.input_tables import Source, matched_source, tables_for
 from .._formats.notes import taking_notes
+from .._kinetics.long_run import has_inf
 from .._network.network import Network
 from .._network.validation import check_values
 from .columns import (
@@ -199,6 +200,20 @@ def _ends_of_times(times: Float[Numeric, "experiment time"]) -> Bool[Numeric, "e
     return namespace(times).pad(is_last, ((0, 0), (0, 1)), constant_values=True)
 
 
+def _described(conditions: Columns, experiments: int) -> list[str]:
+    """Labels for experiments that only their conditions tell apart."""
+    return [
+        ", ".join(f"{name} = {values[number]:g}" for name, values in conditions.items())
+        for number in range(experiments)
+    ]
+
+
+def _by_settings(stacked: Experiment) -> Experiments:
+    table = np.stack([np.zeros(len(stacked.number)), *stacked.conditions.values()], axis=1)
+    _, examples, settings = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return Experiments(stacked, settings.ravel(), examples)
+
+
 def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     """`inputs` is a second table, for the columns that `input` and `given` read."""
     with taking_notes() as notes:
@@ -251,16 +266,7 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
 
     table = xp.asarray(stack(list(measured.values()), axis=-1))
     values = xp.where(layout[..., None] >= 0, table[rows], np.nan)
-    _, examples, settings = np.unique(
-        np.stack([np.zeros(len(layout)), *conditions.values()], axis=1),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-    )
-    described = [
-        ", ".join(f"{n} = {v[i]:g}" for n, v in conditions.items()) for i in range(len(layout))
-    ]
-    labels = list(data.experiments) or described
+    labels = list(data.experiments) or _described(conditions, len(layout))
     sources = [Source(data, [own[own >= 0] for own in layout], labels)]
     notes = list(data.notes)
     if inputs is not None:
@@ -272,10 +278,10 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     numbers = np.arange(len(layout), dtype=float)
     censoring = {name: np.where(layout >= 0, own[rows], 0.0) for name, own in sides.items()}
     own_rows = Rows(times, values, by_row, closes, censoring)
-    stacked = Experiment(conditions, own_rows, observations, tables, numbers)
+    stacked = Experiment(conditions, own_rows, observations, tables, numbers, has_inf(times))
     return Study(
         net,
-        Experiments(stacked, settings.ravel(), examples),
+        _by_settings(stacked),
         labels,
         ordered,
         _doubts_of_split(data, dynamic),

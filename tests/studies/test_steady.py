@@ -195,3 +195,50 @@ def test_the_master_equation_begins_from_the_poisson_law():
     found = jaxrn.master_equation(jaxrn.parse(STEP), ts, limits={"A": 50})
     exact = stats.poisson.pmf(np.arange(51), step_mean(ts)[:, None])
     np.testing.assert_allclose(found.marginal("A"), exact, atol=1e-7)
+
+
+# One experiment reads the long run twice, and the other not at all.
+ROWS = {
+    "experiment": ["a", "a", "a", "a", "b", "b"],
+    "time": [0.0, 1.0, INF, INF, 0.0, 2.0],
+    "y": [5.0, 10.0, 20.0, 21.0, 3.0, 18.0],
+}
+
+
+def gaussian_likelihood(intrinsic, g=0.5):
+    total = 0.0
+    for rows in (slice(0, 4), slice(4, 6)):
+        ts = np.array(ROWS["time"][rows])
+        cov = intrinsic * step_cov(ts, g=g) + 1.5**2 * np.eye(len(ts))
+        total += stats.multivariate_normal.logpdf(ROWS["y"][rows], step_mean(ts, g=g), cov)
+    return total
+
+
+def test_the_ode_likelihood_of_rows_at_inf_and_its_gradient():
+    net = jaxrn.parse(STEP)
+    value, slope = jax.value_and_grad(lambda g: jaxrn.log_likelihood(net.replace(g=g), ROWS))(0.5)
+    below, exact, above = (gaussian_likelihood(False, 0.5 + h) for h in (-1e-6, 0, 1e-6))
+    np.testing.assert_allclose([value, slope], [exact, (above - below) / 2e-6], rtol=1e-6)
+
+
+def test_rows_at_inf_read_one_stationary_state_within_the_filtered_totals():
+    """The total is random, from births before t = 1, and then the first row teaches it."""
+    net = jaxrn.parse(
+        "-> A @ 30 * (t < 1)\nA <-> B @ 1, 3\nobserve y ~ Normal(A + w * B, 1)\nw = 0"
+    )
+    data = {"time": [2.0, INF, INF], "y": [35.0, 25.0, 27.0], "w": [1.0, 0.0, 0.0]}
+    total = 30 + 30 / 31 * 5
+    variance = 0.75**2 * 30 / 31 + total * 0.75 * 0.25
+    exact = stats.norm.logpdf(35, 30, np.sqrt(31))
+    exact += stats.multivariate_normal.logpdf([25, 27], [0.75 * total] * 2, variance + np.eye(2))
+    assert jaxrn.log_likelihood(net, data, "lna") == pytest.approx(exact, rel=1e-7)
+
+
+def test_the_particle_filter_from_rest_to_the_long_run():
+    counts = np.arange(100)[:, None]
+    likelihoods = stats.norm.pdf([5.0, 20.0, 21.0], counts, 1.5)
+    exact = np.log(stats.poisson.pmf(counts.T, 4) @ likelihoods[:, 0])
+    exact += np.log(stats.poisson.pmf(counts.T, 24) @ likelihoods[:, 1:].prod(axis=1))
+    data = {"time": [0.0, INF, INF], "y": [5.0, 20.0, 21.0]}
+    found = jaxrn.log_likelihood(jaxrn.parse(STEP), data, "particle", key=0, particles=2048)
+    assert found == pytest.approx(exact[0], abs=0.2)
