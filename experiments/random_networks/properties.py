@@ -1,4 +1,4 @@
-"""What must hold on every case. A property raises if it does not, and a refusal is a failure."""
+"""What must hold on every case. A property raises if it does not, or on an unexpected refusal."""
 
 import functools
 import itertools
@@ -81,20 +81,21 @@ def _outline(net, structure, instants):
     return FORMULA.sub("", text), values
 
 
-def _require_refusal_by_sbml(net):
+def _require_refusal(action, advice):
+    """What is refused by design must name a way out."""
     try:
-        net.to_sbml()
-    except jaxrn.UnsupportedError as error:
-        advice = str(error)
+        action()
+    except jaxrn.JaxrnError as error:
+        message = str(error)
     else:
-        raise AssertionError("SBML cannot hold this model, but it was written.")
-    assert "Save the model as text" in advice, f"The refusal names no way out: {advice}"
+        raise AssertionError(f"There is no refusal that says '{advice}'.")
+    assert advice in message, f"The refusal does not say '{advice}': {message}"
 
 
 def sbml_round_trip(case):
     net = jaxrn.parse(case.text())
     if case.structure.courses or case.structure.steady:
-        _require_refusal_by_sbml(net)
+        _require_refusal(net.to_sbml, "Save the model as text")
         return
     back = _through_sbml(net)
     _require_same_numbers(back, case)
@@ -141,8 +142,13 @@ def lna_moments(case):
 
 
 def master_equation(case):
+    net = jaxrn.parse(case.text())
+    if case.structure.ends_at_inf:
+        to_long_run = functools.partial(jaxrn.master_equation, net, case.times)
+        _require_refusal(to_long_run, "Give a late finite time")
+        case = replace(case, times=case.times[:-1])
     law = _law_of_species(case)
-    result = jaxrn.master_equation(jaxrn.parse(case.text()), case.times)
+    result = jaxrn.master_equation(net, case.times)
     _require_moments(result, law, case)
     kept = [result.species.index(name) for name in case.structure.species]
     states = np.concatenate([np.asarray(result.states)[:, kept], law.counts])
