@@ -17,7 +17,7 @@ COMPILED = {
     "ode-paths": "until",
     "ode-gradients": "every",
     "lna-counts": "fired(",
-    "lna-reordering": "each k1 ~",
+    "lna-reordering": "LogNormal",
     "master-equation": "->",
 }
 
