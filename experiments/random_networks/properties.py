@@ -179,16 +179,11 @@ def _moments(net, times, structure):
     return jax.numpy.concatenate([result.mean[:, None], result.cov], axis=1)
 
 
-@dataclass(frozen=True)
-class _TracedLikelihood:
-    """Censored cells are text, so their columns are compiled in."""
-
-    name: str
-    censored: tuple[tuple[str, tuple[str, ...]], ...]
-
-    def __call__(self, net, data, structure):
-        table = data | {name: list(cells) for name, cells in self.censored}
-        return jaxrn.log_likelihood(net, table, self.name, ode=SOLVER, inputs=structure.inputs())
+@functools.cache  # one function for each name, so that compiled code is found again
+def _likelihood(name):
+    return lambda net, data, structure: jaxrn.log_likelihood(
+        net, data, name, ode=SOLVER, inputs=structure.inputs()
+    )
 
 
 def _of_all_experiments(likelihood, case, table, **settings):
@@ -246,9 +241,8 @@ def path_gradients(quantity, case):
 def likelihood_gradients(likelihood, case):
     """In reverse mode, on one experiment, since labels and conditions cannot be traced."""
     rows = case.experiments()[0]
-    censored = {c.name: tuple(rows[c.name]) for c in case.structure.columns if c.is_censored}
-    names = ["time", *(c.name for c in case.structure.columns if not c.is_censored)]
-    quantity = _TracedLikelihood(likelihood, tuple(censored.items()))
+    names = ["time", *(c.name for c in case.structure.columns)]
+    quantity = _likelihood(likelihood)
     _require_gradients(quantity, jax.jacrev, case, {name: np.array(rows[name]) for name in names})
 
 

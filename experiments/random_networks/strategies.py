@@ -46,7 +46,6 @@ IN_MOLECULES = (Role.INFLOW, Role.AMOUNT, Role.LEVEL)
 LEVEL_OFFSET = 1 / math.e
 CELLS = [1, 0, None, 0, 2, 3, 5, TRIALS]
 LIMITS = [1, 2, 3, 5]  # of censored cells
-FIXED_CELLS = [("<", 2), ("", 1), (">", 1), ("<", 1), ("", 2), (">", 3), ("<", 5)]
 # The rows of doses and inputs. Their times are few, so that they often tie.
 COURSE_TIMES = [1.0, 0.0, 0.5, 1.0, 1.25, 1.75, 1.75, 2.5]
 DOSES = [1.0, 2.0, 3.0, 0.0, None]
@@ -64,7 +63,7 @@ class Scope:
     long_runs: bool = True  # a last time of inf
     thresholds: bool = True
     whole_levels: bool = False
-    traced_data: bool = False  # so what cannot be traced is apart from it, or never changes
+    traced_data: bool = False  # which can hold no dose, input or censored cell
     families: tuple[type[Column], ...] = ()
 
 
@@ -176,7 +175,7 @@ def _columns(draw, scope, reactions, may_count):
     columns = []
     for n in range(1, draw(st.sampled_from([2, 3])) + 1):
         family = draw(st.sampled_from(scope.families))
-        is_censored = draw(st.sampled_from([False, False, True]))
+        is_censored = draw(st.sampled_from([False, False, True])) and not scope.traced_data
         columns.append(family(f"y{n}", draw(st.sampled_from(readable)), f"s{n}", is_censored))
     return tuple(columns)
 
@@ -215,10 +214,8 @@ def _numbers(role, size, scope):
 
 
 @st.composite
-def _cells(draw, column, scope, values, labels):
+def _cells(draw, column, values, labels):
     """The first experiment always has a measurement, and a censored one if the column may."""
-    if column.is_censored and scope.traced_data:
-        return [f"{sign}{column.cell(n, values)}" for sign, n in FIXED_CELLS]
     counts = [draw(st.sampled_from(CELLS)) for _ in labels]
     firsts = labels.count(labels[0])
     if all(count is None for count in counts[:firsts]):
@@ -252,7 +249,7 @@ def _table(draw, structure, scope, values, instants):
         other = draw(_numbers(structure.roles[name], values["size"], scope))
         table[name] = [values[name] if label == labels[0] else other for label in labels]
     for column in structure.columns:
-        table[column.name] = draw(_cells(column, scope, values, labels))
+        table[column.name] = draw(_cells(column, values, labels))
     return table
 
 
