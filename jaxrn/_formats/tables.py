@@ -309,6 +309,13 @@ def _traced(source: Mapping[str, Any], choices: _Choices) -> Data:
             "Traced columns cannot hold several experiments. Call read_data outside the "
             "transformation."
         )
+    for name in header:
+        cells = [] if is_traced(source[name]) else np.ravel(source[name])
+        if any(isinstance(cell, str) for cell in cells):
+            raise JaxrnError(
+                f"The column '{name}' holds text, such as censored cells or labels, which cannot "
+                f"stand beside traced columns. Call read_data outside the transformation."
+            )
     columns = {name: as_float(source[name], name) for name in header}
     times = columns.pop(header[_time_column(Cells("The data", header, [], []), choices.time)])
     if times.ndim != 1 or any(values.shape != times.shape for values in columns.values()):

@@ -56,6 +56,12 @@ def test_rows_of_one_time_may_come_in_any_order():
     assert both[0] == both[1] == pytest.approx(float(value([8, 0])))
 
 
+def test_censored_cells_beside_traced_columns_are_explained():
+    value = lambda sd: jaxrn.log_likelihood(jaxrn.parse(BIRTHS), {"t": [1], "y": ["<1"], "sd": sd})
+    with pytest.raises(jaxrn.JaxrnError, match="'y' holds text.*outside the transformation"):
+        jax.jit(value)(np.ones(1))
+
+
 def test_a_table_with_two_readings_names_the_choice():
     net = jaxrn.parse(BIRTHS)
     with pytest.warns(jaxrn.JaxrnWarning, match="no time repeats.*'experiment' column"):
