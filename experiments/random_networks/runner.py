@@ -6,6 +6,7 @@ import time
 import traceback
 import warnings
 from dataclasses import dataclass, field
+from unittest import mock
 
 import hypothesis
 from hypothesis import HealthCheck, Phase
@@ -17,6 +18,10 @@ from .cases import Case, Structure
 from .oracle import Undecided
 
 SHRINK_ATTEMPTS = 200
+# Hypothesis mixes in the constants of whichever modules are loaded, so a seed alone fixes nothing.
+_DRAWS_CONSTANTS = (
+    "hypothesis.internal.conjecture.providers.HypothesisProvider._maybe_draw_constant"
+)
 
 
 def _settings(examples, *phases):
@@ -40,7 +45,8 @@ def _example(strategy, seed):
     def collect(example):
         found.append(example)
 
-    collect()
+    with mock.patch(_DRAWS_CONSTANTS, return_value=None, create=True):
+        collect()
     return found[-1]
 
 
