@@ -310,8 +310,7 @@ def _traced(source: Mapping[str, Any], choices: _Choices) -> Data:
             "transformation."
         )
     for name in header:
-        cells = [] if is_traced(source[name]) else np.ravel(source[name])
-        if any(isinstance(cell, str) for cell in cells):
+        if not is_traced(source[name]) and any(isinstance(c, str) for c in np.ravel(source[name])):
             raise JaxrnError(
                 f"The column '{name}' holds text, such as censored cells or labels, which cannot "
                 f"stand beside traced columns. Call read_data outside the transformation."
