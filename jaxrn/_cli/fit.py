@@ -49,9 +49,12 @@ def run_fit(
     catalogue_only: bool = False,
     **options: Any,
 ) -> None:
+    if options.pop("verify"):
+        raise click.UsageError("--verify is not available in this version.")
     net = chosen_model(model, settings, extensions, catalogue_only)
     reading = {name: options.pop(name, None) for name in _TABLE_OPTIONS}
-    table = read_data(data, ignore=options.pop("ignore", ()), **reading)
+    snapshots = options.pop("snapshots", False)
+    table = read_data(data, ignore=options.pop("ignore", ()), snapshots=snapshots, **reading)
     posterior, summary, picture = (
         require_writable(Path(out) / name) for name in ("posterior.nc", "summary.csv", "fit.png")
     )

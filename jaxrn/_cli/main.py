@@ -47,7 +47,7 @@ _inputs = click.option(
     "--inputs", metavar="FILE", help="A table of the columns that `input` and `given` read."
 )
 _sampling = _options(
-    click.option("--likelihood", default="ode", help="ode, lna, pclna or particle."),
+    click.option("--likelihood", default="ode", help="ode, lna, pclna, master or particle."),
     click.option("--method", default="nuts", help="nuts, map or svi."),
     click.option("--particles", type=_COUNT, help="For the particle likelihood; tuned by default."),
     click.option("--chains", type=_COUNT, default=4),
@@ -59,6 +59,9 @@ _sampling = _options(
     ),
     click.option("--draws", type=_COUNT, default=1000, help="Draws to keep from each chain."),
     click.option("--target-accept", type=float, default=0.8, help="Raise it if draws diverge."),
+    click.option(
+        "--verify", is_flag=True, help="Check the fit against the exact likelihood, and correct it."
+    ),
 )
 
 
@@ -96,6 +99,7 @@ def jaxrn() -> None:
 @click.option(
     "--ignore", multiple=True, metavar="COLUMN", help="A column to pass over. May be repeated."
 )
+@click.option("--snapshots", is_flag=True, help="Each row is a different cell.")
 @_inputs
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option(

@@ -35,7 +35,7 @@ def search(
     """
     ode = model.likelihood.ode
     is_auto = ode.solver == "auto"
-    budget = min(explicit_budget(model.experiments.rows.times.shape[1]), ode.max_steps)
+    budget = min(explicit_budget(model.experiments.stops.shape[1]), ode.max_steps)
     first_choice = dataclasses.replace(ode, solver="explicit", max_steps=budget) if is_auto else ode
     evaluate = Evaluator(_with_settings(model, first_choice), pool)
     points = candidates(model.net, starts, rng)

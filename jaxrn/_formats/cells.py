@@ -19,8 +19,13 @@ _TIME_NAMES = ("time", "t", "date", "day", "year", "week", "month", "hour", "min
 _DELIMITERS = "\t;,| "
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060]|\x1b\[[\d;]*m")  # and terminal colours
 _NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|rownames")  # as pandas and R fill one in
+_BARE_NUMBER = re.compile(r"['=\"<>≤≥ ]*[-+−]?[.,]?\d[-+.,\deE]*\"?")
+_NO_VALUE_OR_UNIT = re.compile(r"n/?[ad]|nan|null|[-–—.?]+|[(\[].*[)\]]", re.IGNORECASE)
 _HEADER_SEARCH = 100
 MAX_CELLS = 20_000_000
+SNAPSHOT_HINT = (
+    " If each row is a different cell at steady state, give snapshots=True (--snapshots)."
+)
 
 
 class Cells(NamedTuple):
@@ -61,6 +66,11 @@ def time_rank(name: object) -> int | None:
     return None
 
 
+def surely_names_time(name: object) -> bool:
+    """Where a table need not have times, a capital T is a species."""
+    return name != "T" and time_rank(name) is not None
+
+
 def _is_numeric(cell: object) -> bool:
     return not isinstance(cell, str) or bool(re.match(r"['=\"]*[-+−]?([.,]?\d|[Ii]nf$|∞)", cell))
 
@@ -76,7 +86,32 @@ def _gives_units(header: list[object], row: list[object], time: int) -> bool:
     return is_unit and agrees and is_covered and not any(map(_is_numeric, header))
 
 
-def _header_position(rows: list[list[Any]], time: str | None) -> int | None:
+def _untimed_header(rows: list[list[Any]]) -> int | None:
+    """The widest row of names before the numbers begin. Under it may be a row of units."""
+    widths = []
+    for row in rows[:_HEADER_SEARCH]:
+        filled = [cell for cell in row if cell != ""]
+        is_comment = bool(filled) and str(filled[0]).startswith("#")
+        if not is_comment and any(_BARE_NUMBER.fullmatch(str(cell)) for cell in filled):
+            break
+        widths.append(0 if is_comment else len(filled))
+    if not any(widths):
+        return None
+    widest = [position for position, width in enumerate(widths) if width == max(widths)]
+    # A title is as wide as a table of one column.
+    named = [p for p in widest if not _NO_VALUE_OR_UNIT.fullmatch(str(rows[p][0]))]
+    return (named or widest)[-1] if max(widths) == 1 else widest[0]
+
+
+def _header_position(rows: list[list[Any]], time: str | None, untimed: bool) -> int | None:
+    """`untimed` is whether the table may lack a time column."""
+    position = _timed_header(rows, time)
+    if not untimed or (position is not None and any(map(surely_names_time, rows[position]))):
+        return position
+    return _untimed_header(rows)
+
+
+def _timed_header(rows: list[list[Any]], time: str | None) -> int | None:
     """The last row that names a time and something else, before the numbers under it begin."""
     found, column = None, 0
     for position, row in enumerate(rows[:_HEADER_SEARCH]):
@@ -120,23 +155,25 @@ def _split(text: str, delimiter: str, source: str) -> tuple[list[list[Any]], lis
     return rows, numbers
 
 
-def _delimiter(text: str, source: str, time: str | None) -> str:
+def _delimiter(text: str, source: str, time: str | None, untimed: bool) -> str:
     """The delimiter under which a header appears and most rows are as wide as it."""
     head = "\n".join(text[:200_000].splitlines()[: 2 * _HEADER_SEARCH])
 
     def score(delimiter: str) -> tuple[bool, float]:
         rows = [row for row in _split(head, delimiter, source)[0] if any(row)]
-        position = _header_position(rows, time)
+        position = _header_position(rows, time, untimed)
         if position is None:
             return False, sum(len(row) > 1 for row in rows) / (1 + (delimiter == " "))
         body = rows[position + 1 :]
+        if len(rows[position]) == 1:  # a table of one column, unless another delimiter splits it
+            return True, 1 / 4
         return True, sum(len(row) == len(rows[position]) for row in body) / (1 + (delimiter == " "))
 
     return max(_DELIMITERS, key=score)
 
 
 def _sheet_rows(
-    content: bytes, source: str, sheet: str | None, time: str | None
+    content: bytes, source: str, sheet: str | None, time: str | None, untimed: bool
 ) -> list[list[Any]]:
     import openpyxl
 
@@ -162,7 +199,9 @@ def _sheet_rows(
         raise JaxrnError(
             f"{source} is not a readable xlsx workbook ({fault}). Save it again, or as CSV."
         ) from None
-    tables = [name for name, rows in sheets.items() if _header_position(rows, time) is not None]
+    tables = [
+        name for name, rows in sheets.items() if _header_position(rows, time, untimed) is not None
+    ]
     if len(tables) > 1:
         raise JaxrnError(
             f"{source} has data on several sheets ({listing(tables)}). Choose one with sheet=."
@@ -187,38 +226,47 @@ def _page_rows(values: Any, formulas: Any, source: str) -> list[list[Any]]:
     return rows
 
 
-def read_cells(path: PathLike, encoding: str | None, sheet: str | None, time: str | None) -> Cells:
+def read_cells(
+    path: PathLike,
+    encoding: str | None,
+    sheet: str | None,
+    time: str | None,
+    snapshots: bool = False,
+) -> Cells:
     source, content, delimiter = str(path), read_bytes(path), None
+    untimed = snapshots and time is None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise UnsupportedError(
             f"{source} is an old .xls workbook, or is encrypted. Save it as .xlsx or CSV."
         )
     if content.startswith(b"PK\x03\x04"):
-        rows = _sheet_rows(content, source, sheet, time)
+        rows = _sheet_rows(content, source, sheet, time, untimed)
         numbers = list(range(1, len(rows) + 1))
     else:
         text = decode(content, source, encoding)
         declared = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
-        delimiter = declared[1] if declared else _delimiter(text, source, time)
+        delimiter = declared[1] if declared else _delimiter(text, source, time, untimed)
         if text.count(delimiter) + text.count("\n") > MAX_CELLS:
             raise JaxrnError(f"{source} is over the limit of {MAX_CELLS:,} cells.")
         rows, numbers = _split(text, delimiter, source)
-    return _under_header(Cells(source, [], rows, numbers, delimiter), time)
+    return _under_header(Cells(source, [], rows, numbers, delimiter), time, untimed)
 
 
-def _under_header(raw: Cells, time: str | None) -> Cells:
-    position = _header_position(raw.rows, time)
+def _under_header(raw: Cells, time: str | None, untimed: bool) -> Cells:
+    position = _header_position(raw.rows, time, untimed)
+    if position is None and untimed:
+        raise JaxrnError(f"{raw.source} has no header. Name each column in a row above its values.")
     if position is None:
         first = next((row for row in raw.rows if sum(cell != "" for cell in row) > 1), None)
         if first is None:
             raise JaxrnError(
                 f"{raw.source} holds no table. It needs a header row, a time column and a "
-                f"measured one."
+                f"measured one.{SNAPSHOT_HINT}"
             )
         wanted = f"'{time}'" if time else "time, t, day, year or date"
         raise JaxrnError(
             f"{raw.source} has no column named {wanted}. Its first row is: {listing(first):.200}. "
-            f"Rename one, or give time=."
+            f"Rename one, or give time=.{'' if time else SNAPSHOT_HINT}"
         )
     header = [str(cell) for cell in raw.rows[position]]
     body = zip(raw.rows[position + 1 :], raw.row_numbers[position + 1 :], strict=True)

@@ -37,6 +37,8 @@ class Data:
     origin: str | None = None
     are_dates: bool = False
     notes: tuple[str, ...] = ()  # the warnings given as it was read
+    snapshots: bool = False  # whether each row is a different cell
+    has_times: bool = True  # snapshots may have none, and `times` is then zero
 
     @property
     def row_numbers(self) -> Int[np.ndarray, " row"]:
@@ -62,13 +64,16 @@ class Data:
         """
         first = {EXPERIMENT: np.array(self.experiments)[self.groups]} if self.experiments else {}
         columns = {name: self._written(name) for name in self.columns}
-        return pd.DataFrame(first | {TIME: self.times} | columns | self.labels)
+        times = {TIME: self.times} if self.has_times else {}
+        return pd.DataFrame(first | times | columns | self.labels)
 
     @functools.cached_property
     def _content(self) -> tuple[Hashable, ...]:
         arrays = (self.times, self.groups, *self.columns.values())
         return (
             self.experiments,
+            self.snapshots,
+            self.has_times,
             tuple(self.columns),
             frozenset(self.labels.items()),
             frozenset((name, tuple(sides.tolist())) for name, sides in self.censoring.items()),

@@ -59,7 +59,7 @@ def _require_doses_in_order(source: Source, heading: str, starts: Numeric) -> No
         rows = filled[data.columns[heading][filled] != 0]
         written = rows[np.argsort(data.row_numbers[rows], kind="stable")]
         early = np.flatnonzero(np.diff(data.times[written]) < 0)
-        if len(early):
+        if len(early) and not data.snapshots:
             before, row = written[early[0]], written[early[0] + 1]
             fault = (
                 f"this dose, at time {data.times[row]:g}, is listed after one at "

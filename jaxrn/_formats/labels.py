@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arrays import is_traced
 from .._errors import JaxrnError, listing
+from .cell_names import names_cells
 from .cell_values import is_missing, is_number, names_a_group, names_a_series
 from .data import (
     EXPERIMENT,
@@ -124,12 +125,14 @@ def _note_if_one_series(data: Data) -> None:
             f"{data.source}: each label in '{name}' is taken as an experiment of its own, begun "
             f"afresh at t0, but they look like parts of one series. If they are, give "
             f"ignore=['{name}'] (--ignore). If not, give experiment='{name}' (--experiment)."
+            f"{' If each row is a different cell, give snapshots=True.' if counts_rows else ''}"
         )
 
 
 def grouped_by_default(data: Data, by: Sequence[str]) -> Data:
     labelled = grouped(data, by)
-    _note_if_one_series(labelled)
+    if not data.snapshots:
+        _note_if_one_series(labelled)
     return labelled
 
 
@@ -215,6 +218,10 @@ def settled(data: Data, used: Collection[str], by: Collection[str] = ()) -> Data
     data = _with_numbers(data, used)
     wanted = [heading for name in by if (heading := label_heading(data, name)) is not None]
     free = [heading for heading in headings(data) if matching_name(heading, used) is None]
+    if data.snapshots and not is_traced(data.columns):
+        unwanted = (heading for heading in free if heading not in (*wanted, *data.labelled_by))
+        data = without(data, [heading for heading in unwanted if names_cells(data, heading)])
+        free = [heading for heading in free if heading in headings(data)]
     series = list(filter(names_a_series, free))
     groups = [heading for heading in free if names_a_group(heading) and heading not in wanted]
     if not data.experiments and series:

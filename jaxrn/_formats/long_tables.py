@@ -63,6 +63,9 @@ def widened(data: Data, name_heading: str, value_heading: str) -> Data:
     )
     place = keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup()
     repeat = place.groupby([place, names]).cumcount()
+    if data.snapshots:  # values that no label pairs are of different cells
+        is_unpaired = repeat.groupby(place).transform("max") > 0
+        repeat = place.groupby(place).cumcount().where(is_unpaired, 0)
     rows, _ = pd.factorize(place * len(keys) + repeat)
     firsts = np.unique(rows, return_index=True)[1]
 

@@ -1,5 +1,6 @@
 """Rows that are about the data and not part of it: units under the header, and totals."""
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -28,9 +29,11 @@ def _is_value(cell: object) -> bool:
     return any(is_kind(cell) for is_kind in kinds) or seconds_in(cell) is not None
 
 
-def _holds_units(cells: Cells, time: int) -> bool:
+def _holds_units(cells: Cells, time: int | None) -> bool:
     first, *rest = cells.rows
-    if rest and unit_named(first[time]):  # the others may then be numbers, as 1 is for a ratio
+    if (
+        rest and time is not None and unit_named(first[time])
+    ):  # the others may then be numbers, as 1 is for a ratio
         return True
     filled = [column for column, cell in enumerate(first) if not is_missing(cell)]
     if any(_is_value(first[column]) for column in filled):
@@ -38,8 +41,21 @@ def _holds_units(cells: Cells, time: int) -> bool:
     return any(_is_value(line[column]) for line in rest for column in filled)
 
 
-def _summary_label(cells: Cells, row: int, time: int) -> str | None:
+def _untimed_summary_label(cells: Cells, row: int) -> str | None:
+    """A word that many rows share is the name of a variable or of an experiment."""
+    for column, cell in enumerate(cells.rows[row]):
+        if not _is_summary(cell):
+            continue
+        sharing = (line for line in cells.rows if line[column] == cell)
+        if len(list(itertools.islice(sharing, 2))) == 1:
+            return str(cell)
+    return None
+
+
+def _summary_label(cells: Cells, row: int, time: int | None) -> str | None:
     """The word that marks this row as a summary of others, if there is one."""
+    if time is None:
+        return _untimed_summary_label(cells, row)
     line = cells.rows[row]
     if _is_summary(line[time]):
         return str(line[time])
@@ -64,11 +80,11 @@ def without_rows(cells: Cells, rows: Collection[int], what: str) -> Cells:
     return cells.only([row for row in range(len(cells.rows)) if row not in rows])
 
 
-def without_margins(cells: Cells, time: int) -> tuple[Cells, str]:
+def without_margins(cells: Cells, time: int | None) -> tuple[Cells, str]:
     """The rows of data, and what any row of units says of the time."""
     time_unit = ""
     if cells.rows and _holds_units(cells, time):
-        time_unit = str(cells.rows[0][time])
+        time_unit = "" if time is None else str(cells.rows[0][time])
         units = listing(cell for cell in cells.rows[0] if not is_missing(cell))
         cells = without_rows(cells, [0], f"a row of units ({units:.80}). No value is converted")
     labels = {

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arrays import Numeric, as_float, is_traced
 from .._errors import JaxrnError, listing, require_choice, suggestion
+from .cell_names import names_cells
 from .cell_values import (
     decimal_mark,
     holds_text,
@@ -18,7 +19,16 @@ from .cell_values import (
     names_a_group,
     names_a_series,
 )
-from .cells import Cells, read_cells, tidy, time_rank, without_columns, without_unnamed
+from .cells import (
+    SNAPSHOT_HINT,
+    Cells,
+    read_cells,
+    surely_names_time,
+    tidy,
+    time_rank,
+    without_columns,
+    without_unnamed,
+)
 from .data import EXPERIMENT as EXPERIMENT
 from .data import TIME as TIME
 from .data import Data as Data
@@ -44,6 +54,7 @@ class _Choices(NamedTuple):
     decimal: str | None
     time_unit: str | None
     origin: str | None
+    snapshots: bool
 
 
 def read_data(
@@ -57,6 +68,7 @@ def read_data(
     sheet: str | None = None,
     time_unit: str | None = None,
     origin: str | None = None,
+    snapshots: bool = False,
 ) -> Data:
     """Read measurements from a CSV, TSV or xlsx file, a DataFrame or a dict of columns.
 
@@ -75,6 +87,8 @@ def read_data(
         time_unit: The model's unit of time, such as "minutes" or "h". By default dates become days,
             and durations take the unit in their header, or else hours.
         origin: Count times from the first in the "table", or from the first of each "experiment".
+        snapshots: Each row is a different cell, measured once. If the model has `start steady`,
+            no time column is needed.
     """
     if decimal is not None:
         require_choice("decimal mark", decimal, ".,")
@@ -89,9 +103,15 @@ def read_data(
             "time_unit= and origin= cannot change traced columns, or a table that is read already. "
             "Give them when the table is first read."
         )
-    choices = _Choices(
-        _names("experiment", experiment), _names("ignore", ignore), time, decimal, time_unit, origin
-    )
+    if not isinstance(snapshots, (bool, np.bool_)):
+        raise JaxrnError(f"snapshots= takes True or False; got {snapshots!r:.80}.")
+    if snapshots and isinstance(source, Data) and not source.snapshots:
+        raise JaxrnError(
+            "This table is read already, as series. Give snapshots=True when it is first read."
+        )
+    labels = _names("experiment", experiment)
+    ignored = _names("ignore", ignore)
+    choices = _Choices(labels, ignored, time, decimal, time_unit, origin, bool(snapshots))
     with taking_notes() as notes:
         if isinstance(source, Data):
             data = _relabelled(source, choices)
@@ -100,7 +120,7 @@ def read_data(
         elif isinstance(source, (Mapping, pd.DataFrame)):
             data = _from_cells(_from_columns(source), choices)
         else:
-            data = _from_cells(read_cells(source, encoding, sheet, time), choices)
+            data = _from_cells(read_cells(source, encoding, sheet, time, snapshots), choices)
     return dataclasses.replace(data, notes=(*data.notes, *notes)) if notes else data
 
 
@@ -158,17 +178,25 @@ def _from_cells(cells: Cells, choices: _Choices) -> Data:
     by = _experiment_columns(cells, choices.experiment)
     # Labels may have a name such as "year".
     others = cells._replace(header=[name for name in cells.header if name not in by])
-    time = others.header[_time_column(others, choices.time)]
-    cells, units_cell = without_margins(cells, cells.header.index(time))
-    cells = without_unnamed(cells)
+    has_times = _has_times(others.header, choices)
+    if has_times:
+        time = others.header[_time_column(others, choices.time)]
+        cells, units_cell = without_margins(cells, cells.header.index(time))
+        cells = without_unnamed(cells)
+    else:
+        time = TIME
+        cells, units_cell = without_margins(cells, None)
+        cells = without_unnamed(cells)
+        cells = cells._replace(header=[*cells.header, TIME], rows=[[*r, 0.0] for r in cells.rows])
     if not cells.rows:
         raise JaxrnError(f"{cells.source} has no rows of data.")
     data = _tidy_table(TimeColumn(cells, cells.header.index(time), units_cell), by, choices)
+    data = dataclasses.replace(data, has_times=has_times)
     if by:
         return grouped(data, by)
     # Among numbers, or beside other labels, only a model can tell which column it is.
     series = list(filter(names_a_series, headings(data)))
-    if len(series) == 1 and series[0] not in data.columns:
+    if len(series) == 1 and series[0] not in data.columns and not names_cells(data, series[0]):
         return grouped_by_default(data, series)
     return sorted_rows(data)
 
@@ -205,6 +233,14 @@ def _from_columns(source: Mapping[str, Any] | pd.DataFrame) -> Cells:
     return cells
 
 
+def _has_times(header: list[str], choices: _Choices) -> bool:
+    if not choices.snapshots or choices.time is not None or any(map(surely_names_time, header)):
+        return True
+    if choices.time_unit or choices.origin:
+        raise JaxrnError("time_unit= and origin= need a time column. Name it with time=.")
+    return False
+
+
 def _time_column(cells: Cells, chosen: str | None) -> int:
     if chosen is not None:
         if chosen not in cells.header:
@@ -222,7 +258,7 @@ def _time_column(cells: Cells, chosen: str | None) -> int:
         )
         raise JaxrnError(
             f"{cells.source} {cause}. Its columns are {listing(cells.header)}. Name one 'time', "
-            f"or give time=."
+            f"or give time=.{'' if best else SNAPSHOT_HINT}"
         )
     return cells.header.index(best[0])
 
@@ -268,7 +304,9 @@ def _tidy_table(column: TimeColumn, by: list[str], choices: _Choices) -> Data:
     if not read:
         if texts:
             measurements(cells, texts[-1], decimal)  # raises, with the first cell that is no number
-        raise JaxrnError(f"{cells.source} has times but no measured column.")
+        raise JaxrnError(
+            f"{cells.source} has {'' if choices.snapshots else 'times but '}no measured column."
+        )
     filled = np.any([~np.isnan(values) for values, _ in read.values()], axis=0)
     untimed = np.flatnonzero(np.isnan(times.values) & filled)
     if len(untimed):
@@ -296,6 +334,7 @@ def _tidy_table(column: TimeColumn, by: list[str], choices: _Choices) -> Data:
         source_rows=np.array(cells.row_numbers),
         origin=choices.origin,
         are_dates=times.are_dates,
+        snapshots=choices.snapshots,
     )
     return widened(data, cells.header[long.names], cells.header[long.values]) if long else data
 
@@ -316,7 +355,11 @@ def _traced(source: Mapping[str, Any], choices: _Choices) -> Data:
                 f"stand beside traced columns. Call read_data outside the transformation."
             )
     columns = {name: as_float(source[name], name) for name in header}
-    times = columns.pop(header[_time_column(Cells("The data", header, [], []), choices.time)])
+    has_times = _has_times(header, choices)
+    if has_times:
+        times = columns.pop(header[_time_column(Cells("The data", header, [], []), choices.time)])
+    else:
+        times = np.zeros(columns[header[0]].shape)
     if times.ndim != 1 or any(values.shape != times.shape for values in columns.values()):
         raise JaxrnError("The data's columns must be one-dimensional and of one length.")
     order = times.argsort()
@@ -325,4 +368,6 @@ def _traced(source: Mapping[str, Any], choices: _Choices) -> Data:
         pick(times),
         {name: pick(values) for name, values in columns.items()},
         np.zeros(len(times), int),
+        snapshots=choices.snapshots,
+        has_times=has_times,
     )

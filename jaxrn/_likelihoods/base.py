@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._arrays import Numeric
-from .._errors import require_count
+from .._errors import UnsupportedError, require_count
 from .._language.statements import Observation
 from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
@@ -65,6 +65,7 @@ class Likelihood(abc.ABC):
     has_intrinsic_noise: ClassVar[bool] = True
     is_random: ClassVar[bool] = False  # an estimate that takes a key, and has no gradient
     has_ripples: ClassVar[bool] = False  # so the curvature at a point misleads about a mode's width
+    takes_snapshots: ClassVar[bool] = False
     advice_if_impossible: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
@@ -85,6 +86,11 @@ class Likelihood(abc.ABC):
         """What to predict with, in the order to try. `drawn` has a value for each path."""
 
     def require_support_of(self, net: Network, experiments: Experiments) -> None:
+        if experiments.are_snapshots and not self.takes_snapshots:
+            raise UnsupportedError(
+                f"The '{self.name}' likelihood follows one path through its rows, so it takes no "
+                f"snapshots. Use likelihood='master' for small counts, or 'lna'."
+            )
         self.require_support(experiments[0].started(net), experiments.observations)
 
     def smooth(

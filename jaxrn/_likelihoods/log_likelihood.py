@@ -103,7 +103,7 @@ def log_likelihood(
     if not np.isfinite(value):
         report = details.report
         worst = np.argmax(np.asarray(report.status))
-        raise_if_failed(report.status[worst], report.reached[worst], experiments.rows.times[worst])
+        raise_if_failed(report.status[worst], report.reached[worst], experiments.stops[worst])
         cell = impossible_cell(details.terms, experiments)
         warn(f"The log likelihood is -inf: at these values, {cell}.{chosen.advice_if_impossible}")
     elif doubt > 1:

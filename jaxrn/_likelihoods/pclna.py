@@ -21,6 +21,7 @@ _FEWEST_CELLS = 256
 class PhaseCorrected(LinearNoise):
     name = "pclna"
     has_ripples = True
+    takes_snapshots = False
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         if net._structure.depends_on_time or net._structure.events:

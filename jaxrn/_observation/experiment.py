@@ -43,6 +43,19 @@ class Rows(NamedTuple):
         return dataclasses.replace(kinetics, constants=kinetics.constants | self.parameters)
 
 
+class Snapshots(NamedTuple):
+    """Rows that are different cells. Each distinct row is held once, in order of time."""
+
+    times: Float[Numeric, " moment"]  # the distinct times, at which alone a solve need stop
+    moments: Int[Numeric, " row"]  # each row's place in `times`
+    weights: Float[Numeric, " row"]  # how many cells each row stands for; zero in padding
+
+    def weighted(self, terms: Float[Array, "row column"]) -> Float[Array, "row column"]:
+        """From the terms of one cell of each row, those of all its cells."""
+        weights = self.weights[:, None]
+        return weights * jnp.where(weights > 0, terms, 0.0)
+
+
 def _following_rows(net: Network, per_row: Collection[str]) -> Network:
     """The network with a `let` for each value that is derived from a row's parameters."""
     structure = net._structure
@@ -94,6 +107,7 @@ class Experiment(eqx.Module):
     tables: Tables = eqx.field(static=True)
     number: Float[Numeric, ""]
     has_inf: bool = eqx.field(static=True)  # whether any experiment has a row at a time of inf
+    snapshots: Snapshots | None = None  # None for a series
 
     def conditioned(self, net: Network) -> Network:
         return net.replace(self.conditions)
@@ -159,6 +173,17 @@ class Experiments(eqx.Module):
     def observations(self) -> tuple[Observation, ...]:
         return self.stacked.observations
 
+    @property
+    def are_snapshots(self) -> bool:
+        """Known under `jit` too."""
+        return self.stacked.snapshots is not None
+
+    @property
+    def stops(self) -> Float[Numeric, "experiment time"]:
+        """The times at which a solve stops, which its report counts."""
+        snapshots = self.stacked.snapshots
+        return self.rows.times if snapshots is None else snapshots.times
+
     def __len__(self) -> int:
         return len(self.settings)
 
@@ -176,7 +201,11 @@ class Experiments(eqx.Module):
             times=jnp.minimum(self.rows.times, horizon),
             values=jnp.where(self.rows.times[..., None] <= horizon, self.rows.values, jnp.nan),
         )
-        return dataclasses.replace(self, stacked=dataclasses.replace(self.stacked, rows=rows))
+        snapshots = self.stacked.snapshots
+        if snapshots is not None:
+            snapshots = snapshots._replace(times=jnp.minimum(snapshots.times, horizon))
+        stacked = dataclasses.replace(self.stacked, rows=rows, snapshots=snapshots)
+        return dataclasses.replace(self, stacked=stacked)
 
     def map(self, function: Callable[..., PyTree], net: Network, *each: PyTree) -> PyTree:
         """`function(started network, experiment, *own)` for each experiment, stacked."""

@@ -25,6 +25,7 @@ from .columns import (
     with_default_noise,
 )
 from .experiment import Experiment, Experiments, Rows
+from .snapshots import at_start, doubts_of_replicates, merged, once_a_time, require_snapshot_support
 
 RowLayout = Int[np.ndarray, "experiment time"]  # rows of the table, padded with -1
 _CALENDAR_YEARS = (1500, 2200)
@@ -43,6 +44,8 @@ class Study(NamedTuple):
     labels_by: dict[str, list[str]]  # each experiment's, in each column that `each ... by` names
     data: Data  # in these experiments. Read again, it gives the same study
     notes: list[str]  # the reader's warnings, which have been given already
+    # For snapshots, the row of its experiment that each entry of `table_rows` was merged into.
+    places: Int[np.ndarray, "experiment time"] | None = None
 
     def warnings(self, has_intrinsic_noise: bool) -> list[str]:
         return self.doubts + (self.doubts_under_noise if has_intrinsic_noise else [])
@@ -219,6 +222,8 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     with taking_notes() as notes:
         data, labels_by = labelled(net._structure, data)
     data = dataclasses.replace(data, notes=(*data.notes, *notes))
+    if data.snapshots:
+        require_snapshot_support(net._structure, data)
     found = roles(net, data)
     measured = dict(found.measured)
     parameters = found.parameters
@@ -252,7 +257,7 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     }
     cells = measured | per_row
     keys = [*(cells[name] for name in sorted(cells)), *(sides[name] for name in sorted(sides))]
-    ordered = _with_ties_sorted(layout, data.times, keys)
+    ordered = layout if data.snapshots else _with_ties_sorted(layout, data.times, keys)
     times = data.times[np.maximum.accumulate(layout, axis=1)]
     xp = namespace(ordered, *cells.values())
     last = ordered[np.arange(len(layout)), np.sum(layout >= 0, axis=1) - 1]
@@ -260,7 +265,8 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
 
     by_row = {name: xp.asarray(values)[rows] for name, values in per_row.items()}
     conditioned = net.replace(conditions)
-    _check_times(times, conditioned.t0)
+    if data.has_times:
+        _check_times(times, conditioned.t0)
     every_row = net.replace({name: values[:, None] for name, values in conditions.items()} | by_row)
     check_values(every_row._structure, every_row._values)
 
@@ -268,6 +274,8 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     values = xp.where(layout[..., None] >= 0, table[rows], np.nan)
     labels = list(data.experiments) or _described(conditions, len(layout))
     sources = [Source(data, [own[own >= 0] for own in layout], labels)]
+    if data.snapshots:
+        sources = [once_a_time(sources[0], net._structure)]
     notes = list(data.notes)
     if inputs is not None:
         with taking_notes() as of_labels:
@@ -279,14 +287,26 @@ def study_of(net: Network, data: Data, inputs: Data | None = None) -> Study:
     censoring = {name: np.where(layout >= 0, own[rows], 0.0) for name, own in sides.items()}
     own_rows = Rows(times, values, by_row, closes, censoring)
     stacked = Experiment(conditions, own_rows, observations, tables, numbers, has_inf(times))
+    places = None
+    doubts = []
+    doubts_under_noise = []
+    if data.snapshots:
+        stacked, places = merged(stacked, np.sum(layout >= 0, axis=1))
+    else:
+        doubts = _doubts_of_split(data, dynamic)
+        doubts_under_noise = _doubts_of_join(data, per_row, layout)
+        doubts_under_noise += doubts_of_replicates(data, own_rows)
+    if not data.has_times:
+        stacked = at_start(stacked, conditioned.t0)
     return Study(
         net,
         _by_settings(stacked),
         labels,
         ordered,
-        _doubts_of_split(data, dynamic),
-        _doubts_of_join(data, per_row, layout),
+        doubts,
+        doubts_under_noise,
         labels_by,
         data,
         list(dict.fromkeys(notes)),
+        places,
     )

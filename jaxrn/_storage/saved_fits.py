@@ -43,6 +43,8 @@ class SavedTable(NamedTuple):
     censoring: dict[str, Int[np.ndarray, " row"]]
     labels: dict[str, tuple[str, ...]]
     labelled_by: tuple[str, ...]
+    snapshots: bool
+    has_times: bool
 
 
 class SavedFit(NamedTuple):
@@ -59,6 +61,8 @@ def _as_dataset(table: SavedTable) -> xr.Dataset:
         {"row_time": ("row", table.times), "row_experiment": ("row", table.groups)}
     )
     dataset.attrs["labelled_by"] = json.dumps(table.labelled_by)
+    dataset.attrs["snapshots"] = int(table.snapshots)
+    dataset.attrs["has_times"] = int(table.has_times)
     blocks: list[Mapping[str, ArrayLike]] = [table.columns, table.censoring, table.labels]
     for (variable, axis), columns in zip(_BLOCKS, blocks, strict=True):
         if columns:
@@ -82,6 +86,8 @@ def _as_table(dataset: xr.Dataset, experiments: list[str]) -> SavedTable:
         censoring,
         {heading: tuple(map(str, cells)) for heading, cells in labels.items()},
         tuple(json.loads(dataset.attrs.get("labelled_by", "[]"))),
+        bool(dataset.attrs.get("snapshots", False)),
+        bool(dataset.attrs.get("has_times", True)),
     )
 
 
