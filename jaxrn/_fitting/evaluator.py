@@ -18,6 +18,7 @@ from .model import Model
 
 _BATCH = 32
 _WORTH_A_THREAD = 2e-3  # seconds of work
+_MOST_SNAPSHOT_TERMS = 1000  # beyond which each experiment's are summed, to spare memory
 
 
 class Evaluation(NamedTuple):
@@ -31,6 +32,12 @@ class Evaluation(NamedTuple):
     peaks: Float[Numeric, "*point species"]
 
 
+def _kept_terms(model: Model, terms: Float[Array, "experiment time column"]) -> Array:
+    if model.experiments.are_snapshots and terms.size > _MOST_SNAPSHOT_TERMS:
+        return jnp.sum(terms, axis=(1, 2), keepdims=True)
+    return terms
+
+
 def _evaluate(model: Model, z: Float[Array, " fitted"], horizon: Float[Array, ""]) -> Evaluation:
     shortened = dataclasses.replace(model, experiments=model.experiments.until(horizon))
     differentiate = jax.value_and_grad(Model.potential, argnums=1, has_aux=True)
@@ -39,7 +46,7 @@ def _evaluate(model: Model, z: Float[Array, " fitted"], horizon: Float[Array, ""
         potential,
         gradient,
         values,
-        details.terms,
+        _kept_terms(model, details.terms),
         jnp.max(details.report.status),
         jnp.max(details.report.steps),
         model.likelihood.doubt(details),
@@ -62,11 +69,12 @@ def _evaluate_batch(
         return jax.tree.map(stored, results, _evaluate(model, zs[i], horizons[i]))
 
     batch = len(zs)
+    terms = _kept_terms(model, jnp.zeros(model.experiments.rows.values.shape))
     blank = Evaluation(
         potential=jnp.zeros(batch),
         gradient=zs,
         values=zs,
-        terms=jnp.zeros((batch, *model.experiments.rows.values.shape)),
+        terms=jnp.zeros((batch, *terms.shape)),
         status=jnp.zeros(batch, int),
         steps=jnp.zeros(batch, int),
         doubt=jnp.zeros(batch),

@@ -138,6 +138,6 @@ def fit(
         mode=mode,
         particles=used.particles if used.is_random else None,
         inputs=input_table,
-        _groups=as_groups(posterior, outcome.statistics, terms, study),
+        _groups=as_groups(posterior, outcome.statistics, terms, study, used),
         _ode=dataclasses.replace(used.ode, max_steps=max(settings.max_steps, ODE.max_steps)),
     )

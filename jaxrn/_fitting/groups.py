@@ -7,12 +7,18 @@ import xarray as xr
 from jaxtyping import Float
 
 from .._language.statements import Prior
+from .._likelihoods.base import Likelihood
 from .._network.structure import Structure
 from .._observation.grouping import grouping_of
 from .._observation.study import Study
+from .pointwise import row_terms
 from .priors import each_priors
 
 _RIPPLE = 1e-9  # in a log likelihood: far below a solver's error
+MOST_POINTWISE = 20_000_000  # draws times cells of snapshots: 160 MB
+
+Terms = Float[np.ndarray, "chain draw experiment time column"]
+Axes = dict[str, np.ndarray]
 
 
 def _rippled(terms: Float[np.ndarray, "chain draw cell"]) -> Float[np.ndarray, "chain draw cell"]:
@@ -61,18 +67,9 @@ def scalar_draws(posterior: xr.Dataset) -> dict[str, Float[np.ndarray, "chain dr
     return rows
 
 
-def as_groups(
-    posterior: xr.Dataset,
-    statistics: dict[str, Float[np.ndarray, "chain draw"]],
-    terms: Float[np.ndarray, "chain draw experiment time column"],
-    study: Study,
-) -> dict[str, xr.Dataset]:
-    """All measured cells lie along one axis, so that ArviZ compares whole fits.
-
-    ArviZ pairs two fits' cells by position, so their order is the table's, whatever the model.
-    """
+def _of_series(terms: Terms, study: Study, axes: Axes) -> dict[str, xr.Dataset]:
+    """All measured cells lie along one axis, so that ArviZ compares whole fits."""
     rows = study.experiments.rows
-    axes = {"chain": np.arange(terms.shape[0]), "draw": np.arange(terms.shape[1])}
     measured = np.argwhere(~np.isnan(rows.values))
     in_table_order = np.argsort(study.table_rows[measured[:, 0], measured[:, 1]], kind="stable")
     experiment, row, column = measured[in_table_order].T
@@ -83,16 +80,69 @@ def as_groups(
         "time": ("cell", rows.times[experiment, row]),
         "column": ("cell", names[column]),
     }
-
-    def by_draw(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-        return xr.Dataset({name: (tuple(axes), array) for name, array in arrays.items()}, axes)
-
     pointwise = _rippled(terms[:, :, experiment, row, column])
-    groups = {
-        "posterior": posterior,
+    return {
         "log_likelihood": xr.Dataset({"y": ((*axes, "cell"), pointwise)}, axes | cells),
         "observed_data": xr.Dataset({"y": ("cell", rows.values[experiment, row, column])}, cells),
     }
+
+
+def _of_distinct_rows(
+    terms: Terms, posterior: xr.Dataset, study: Study, likelihood: Likelihood
+) -> Float[np.ndarray, "chain draw experiment row"]:
+    """The fit's own terms, unless those are sums or are of stand-ins for the rows."""
+    experiments = study.experiments
+    are_whole = terms.shape[2:] == experiments.rows.values.shape
+    if are_whole and likelihood.condensed(experiments) is experiments:
+        return terms.sum(axis=-1)
+    draws = {str(name): np.concatenate(each.to_numpy()) for name, each in posterior.items()}
+    found, _ = row_terms(likelihood, study, experiments, draws)
+    return found.reshape(*terms.shape[:2], *found.shape[1:])
+
+
+def _of_snapshots(
+    terms: Terms, posterior: xr.Dataset, study: Study, likelihood: Likelihood, axes: Axes
+) -> dict[str, xr.Dataset]:
+    """A point is a whole row, since one cell's columns are not independent."""
+    rows = study.experiments.rows
+    snapshots = study.experiments.stacked.snapshots
+    assert snapshots is not None
+    assert study.places is not None
+    experiment, entry = np.nonzero(study.table_rows >= 0)
+    row = study.places[experiment, entry]
+    order = np.argsort(study.data.row_numbers[study.table_rows[experiment, entry]], kind="stable")
+    order = order[~np.isnan(rows.values[experiment[order], row[order]]).all(axis=-1)]
+    experiment, row = experiment[order], row[order]
+    cells = {
+        "cell": np.arange(len(row)),
+        "experiment": ("cell", np.array(study.labels)[experiment]),
+        "time": ("cell", rows.times[experiment, row]),
+    }
+    columns = {"column": [observation.name for observation in study.experiments.observations]}
+    values = {"y": (("cell", "column"), rows.values[experiment, row])}
+    groups = {"observed_data": xr.Dataset(values, cells | columns)}
+    if terms.shape[0] * terms.shape[1] * len(row) <= MOST_POINTWISE:
+        of_all = _of_distinct_rows(terms, posterior, study, likelihood)[:, :, experiment, row]
+        pointwise = _rippled(of_all / snapshots.weights[experiment, row])
+        groups["log_likelihood"] = xr.Dataset({"y": ((*axes, "cell"), pointwise)}, axes | cells)
+    return groups
+
+
+def as_groups(
+    posterior: xr.Dataset,
+    statistics: dict[str, Float[np.ndarray, "chain draw"]],
+    terms: Terms,
+    study: Study,
+    likelihood: Likelihood,
+) -> dict[str, xr.Dataset]:
+    """ArviZ pairs two fits' points by position, so they follow the table, whatever the model."""
+    axes = {"chain": np.arange(terms.shape[0]), "draw": np.arange(terms.shape[1])}
+    groups = {"posterior": posterior}
+    if study.experiments.are_snapshots:
+        groups |= _of_snapshots(terms, posterior, study, likelihood, axes)
+    else:
+        groups |= _of_series(terms, study, axes)
     if statistics:
-        groups["sample_stats"] = by_draw(statistics)
+        by_draw = {name: (tuple(axes), array) for name, array in statistics.items()}
+        groups["sample_stats"] = xr.Dataset(by_draw, axes)
     return groups

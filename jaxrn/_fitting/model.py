@@ -165,7 +165,8 @@ def prepared(
     ]
     for message in messages:  # before any wait, so that a fit that was not meant can be stopped
         warn(message)
-    return Model(study.net, study.experiments, likelihood, effects_of(study)), study, messages
+    experiments = likelihood.condensed(study.experiments)
+    return Model(study.net, experiments, likelihood, effects_of(study)), study, messages
 
 
 def numpyro_model(

@@ -93,6 +93,10 @@ class Likelihood(abc.ABC):
             )
         self.require_support(experiments[0].started(net), experiments.observations)
 
+    def condensed(self, experiments: Experiments) -> Experiments:
+        """Snapshots in fewer rows with the same likelihood, which serve no other likelihood."""
+        return experiments
+
     def smooth(
         self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
     ) -> Smoothed:
@@ -118,6 +122,7 @@ class Likelihood(abc.ABC):
         self, net: Network, experiments: Experiments, key: Key = None
     ) -> tuple[Float[Array, ""], Details]:
         """The log likelihood: -inf, with a gradient of zero, wherever it cannot be computed."""
+        assert experiments.stacked.condensed_for in (None, self.name)
 
         def total(arguments: tuple[Network, Experiments, Key]) -> tuple[Array, Details]:
             details = self.details(*arguments)

@@ -45,6 +45,8 @@ def impossible_cell(
         return None
     experiment, row, column = cells[0]
     rows = experiments.rows
+    if terms.shape != rows.values.shape:  # each experiment's were summed
+        return "some cell cannot arise, which log_likelihood will name"
     observation = experiments.observations[column]
     sides = rows.censoring.get(observation.name)
     relation = "=" if sides is None else _RELATIONS[int(sides[experiment, row])]
@@ -93,6 +95,7 @@ def log_likelihood(
     own = own_values(study, net)
     net, experiments = study.net, study.experiments
     chosen.require_support_of(net, experiments)
+    experiments = chosen.condensed(experiments)
     for message in study.warnings(chosen.has_intrinsic_noise):
         warn(message)
     _warn_of_default_noise(given, net)

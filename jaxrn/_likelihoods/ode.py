@@ -13,6 +13,7 @@ from .._kinetics.long_run import as_read
 from .._language.statements import EXACT, Observation
 from .._network.network import Network
 from .._network.printing import observation_text
+from .._observation.condensing import condensed
 from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.kernel import Kernel
 from .._solve.event_system import require_solvable
@@ -27,6 +28,7 @@ from .small_counts import counts_individuals
 class RateEquations(Likelihood):
     name = "ode"
     has_intrinsic_noise = False
+    takes_snapshots = True
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         require_solvable(net._structure, takes_thresholds=True)
@@ -53,8 +55,22 @@ class RateEquations(Likelihood):
         read = rows._replace(times=as_read(started._structure, rows.times))
         return Details.of(started, jax.vmap(densities)(read, states), states, report)
 
+    def _of_snapshots(self, started: Network, experiment: Experiment) -> Details:
+        snapshots = experiment.snapshots
+        assert snapshots is not None
+        kinetics = Kinetics.of(started)
+        solved, report = solve_settling(RATE_EQUATIONS, self.ode, kinetics, snapshots.times)
+        states = nan_beyond(report, solved)
+        densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
+        rows = experiment.rows._replace(times=as_read(started._structure, experiment.rows.times))
+        terms = snapshots.weighted(jax.vmap(densities)(rows, states[snapshots.moments]))
+        return Details.of(started, terms, states, report)
+
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
-        return experiments.map(self._one, net)
+        return experiments.map(self._of_snapshots if experiments.are_snapshots else self._one, net)
+
+    def condensed(self, experiments: Experiments) -> Experiments:
+        return condensed(experiments, self.name, has_independent_columns=True)
 
     def simulators(
         self, drawn: Network, ts: Float[np.ndarray, " time"], paths: int

@@ -22,6 +22,13 @@ class Normal(Noise):
         value, log_slope = self.transformed(y)
         return distributions.Normal(loc, scale, validate_args=False).log_prob(value) + log_slope
 
+    def to_line(self, ys: Values) -> Values:
+        """As `transformed`, in NumPy."""
+        return ys
+
+    def from_line(self, values: Values) -> Values:
+        return values
+
     def log_tail(self, limit: Scalar, side: Scalar, loc: Scalar, scale: Scalar) -> Scalar:
         tail = tails.normal(self.transformed(limit)[0], side, loc, scale)
         return jnp.where(scale > 0, tail.log_probability, jnp.nan)
@@ -41,6 +48,12 @@ class LogNormal(Normal):
 
     def transformed(self, y: Scalar) -> tuple[Scalar, Scalar]:
         return jnp.log(y), -jnp.log(y)
+
+    def to_line(self, ys: Values) -> Values:
+        return np.log(ys)
+
+    def from_line(self, values: Values) -> Values:
+        return np.exp(values)
 
     def draw(self, rng: np.random.Generator, loc: Values, scale: Values) -> Values:
         return rng.lognormal(loc, np.abs(scale))

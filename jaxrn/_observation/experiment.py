@@ -108,6 +108,8 @@ class Experiment(eqx.Module):
     number: Float[Numeric, ""]
     has_inf: bool = eqx.field(static=True)  # whether any experiment has a row at a time of inf
     snapshots: Snapshots | None = None  # None for a series
+    # The one likelihood that may read these rows, if they are stand-ins for the table's.
+    condensed_for: str | None = eqx.field(static=True, default=None)
 
     def conditioned(self, net: Network) -> Network:
         return net.replace(self.conditions)

@@ -67,10 +67,10 @@ def _padded(arrays: Sequence[Numeric], fill: float | None = None) -> Numeric:
     return xp.stack([lengthened(array) for array in arrays])
 
 
-def with_weighted_rows(
-    stacked: Experiment, rows: Sequence[Rows], weights: Sequence[Float[np.ndarray, " row"]]
-) -> Experiment:
-    """The experiments as snapshots with these rows, each one's in order of time."""
+def padded_rows(
+    rows: Sequence[Rows], weights: Sequence[Float[np.ndarray, " row"]]
+) -> tuple[Rows, Float[np.ndarray, "experiment row"]]:
+    """Several experiments' rows and weights, the shorter ending in empty rows of no weight."""
     joined = jax.tree.map(lambda *own: _padded(own), *rows)
     joined = joined._replace(
         values=_padded([own.values for own in rows], np.nan),
@@ -78,8 +78,15 @@ def with_weighted_rows(
             name: _padded([own.censoring[name] for own in rows], 0.0) for name in joined.censoring
         },
     )
+    return joined, np.asarray(_padded(weights, 0.0))
+
+
+def _with_weighted_rows(
+    stacked: Experiment, rows: Sequence[Rows], weights: Sequence[Float[np.ndarray, " row"]]
+) -> Experiment:
+    joined, padded = padded_rows(rows, weights)
     times, moments = zip(*(np.unique(own.times, return_inverse=True) for own in rows), strict=True)
-    snapshots = Snapshots(_padded(times), _padded(moments), _padded(weights, 0.0))
+    snapshots = Snapshots(_padded(times), _padded(moments), padded)
     return dataclasses.replace(stacked, rows=joined, snapshots=snapshots)
 
 
@@ -97,7 +104,7 @@ def merged(stacked: Experiment, lengths: Int[np.ndarray, " experiment"]) -> Merg
         places[number, :length] = kinds
         rows.append(jax.tree.map(lambda leaf: leaf[firsts], own))  # noqa: B023
         weights.append(np.bincount(kinds).astype(float))
-    return Merged(with_weighted_rows(stacked, rows, weights), places)
+    return Merged(_with_weighted_rows(stacked, rows, weights), places)
 
 
 def at_start(stacked: Experiment, t0: Numeric) -> Experiment:
