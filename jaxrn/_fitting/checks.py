@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from .._arrays import key_words
 from .._errors import listing
 from .posterior import Posterior
+from .snapshot_checks import snapshot_check
 
 _BAND = (0.05, 0.95)
 Cells = Float[np.ndarray, "draw experiment time"]
@@ -34,6 +35,8 @@ def _checked_column(values: Float[np.ndarray, "experiment time"], new: Cells) ->
 
 def predictive_check(posterior: Posterior, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     experiments = posterior.study.experiments
+    if experiments.are_snapshots:
+        return snapshot_check(posterior, draws, rng)
     runs = [
         posterior.predict(times, draws, number, key_words(int(rng.integers(2**63))))
         for number, times in enumerate(experiments.rows.times)

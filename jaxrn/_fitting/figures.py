@@ -12,9 +12,12 @@ from .._language.statements import EXPERIMENT
 from .._network.network import Network
 from .._observation.experiment import Experiment
 from .._plots.fits import FittedColumn, plot_fit
+from .._plots.histograms import plot_histograms
 from .._plots.pages import PANELS_ON_A_PAGE, paged
 from .._plots.populations import Population, plot_populations
 from .._simulation.run import Run
+from .histograms import histogram_samples, histograms_of
+from .laws import Sample
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
 from .predictive import noise_arguments
 
@@ -72,7 +75,7 @@ def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[Fitt
     doses = _dose_times(typical, experiment, end)
     ts = _plotted_times(typical, experiment, doses, end)
     new = hidden = posterior.predict(ts, PREDICTED_DRAWS, number, words)
-    if posterior.likelihood.has_intrinsic_noise:
+    if posterior.likelihood.has_intrinsic_noise and experiment.snapshots is None:
         hidden = posterior.smooth(ts, SMOOTHED_DRAWS, number, words)
     along_paths = noise_arguments(hidden, experiment.parameters_at(ts))
     columns = []
@@ -96,13 +99,25 @@ def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[Fitt
 
 
 def pages_of(posterior: Posterior, number: int | None = None, page: int = 1) -> list[Sequence[int]]:
-    """The experiments on each page."""
+    """The experiments on each page, or the places of its histograms."""
+    if samples := histogram_samples(posterior, number):
+        return paged(range(len(samples)), PANELS_ON_A_PAGE, page)
     experiments = posterior.study.experiments
     per_page = max(PANELS_ON_A_PAGE // len(experiments.observations), 1)
     return paged(range(len(experiments)) if number is None else [number], per_page, page)
 
 
+def _histogram_figure(posterior: Posterior, samples: Sequence[Sample], page: int) -> Figure:
+    pages = paged(samples, PANELS_ON_A_PAGE, page)
+    caption = f"The law of one cell under the '{posterior.likelihood.name}' likelihood."
+    if len(pages) > 1:
+        caption += f" Page {page} of {len(pages)}; choose another with page=."
+    return plot_histograms(histograms_of(posterior, pages[page - 1]), caption)
+
+
 def data_figure(posterior: Posterior, number: int | None, page: int, words: Words) -> Figure:
+    if samples := histogram_samples(posterior, number):
+        return _histogram_figure(posterior, samples, page)
     pages = pages_of(posterior, number, page)
     drawn = [_columns(posterior, shown, words) for shown in pages[page - 1]]
     caption = f"New data by {_made_by(run for _, run in drawn)}."

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from .._arrays import Times
 from .._equations.supply import Inputs, Supply, supply_for
-from .._errors import JaxrnError, listing, require_count, suggestion
+from .._errors import JaxrnError, UnsupportedError, listing, require_count, suggestion
 from .._likelihoods.base import Likelihood
 from .._network.network import Network
 from .._observation.experiment import Experiment
@@ -44,6 +44,13 @@ class Posterior:
             )
         return labels.index(str(label))
 
+    def thinned(self, draws: int) -> dict[str, Float[np.ndarray, "draw ..."]]:
+        """Up to so many draws, evenly spaced through the chains."""
+        require_count("draws", draws)
+        total = int(np.prod(next(iter(self.samples.values())).shape[:2]))
+        chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
+        return {name: np.concatenate(each)[chosen] for name, each in self.samples.items()}
+
     def _drawn(
         self, draws: int, number: int | None, words: Words | None = None
     ) -> tuple[Network, int]:
@@ -51,21 +58,19 @@ class Posterior:
 
         `each` values are the experiment's own, or else those of new subjects, drawn from `words`.
         """
-        require_count("draws", draws)
+        values = self.thinned(draws)
+        paths = len(next(iter(values.values())))
         net = self.study.net
         if number is not None:
             net = self.study.experiments[number].conditioned(net)
-        total = int(np.prod(next(iter(self.samples.values())).shape[:2]))
-        chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
-        values = {name: np.concatenate(each)[chosen] for name, each in self.samples.items()}
         for prior in each_priors(net._structure):
             by_group = values.pop(prior.name)
             if number is not None:
                 values[prior.name] = by_group[:, grouping_of(self.study, prior).members[number]]
         if number is None:
             rng = np.random.default_rng([*np.asarray([] if words is None else words), 1])
-            return with_new_effects(net.replace(values), len(chosen), rng), len(chosen)
-        return net.replace(values), len(chosen)
+            return with_new_effects(net.replace(values), paths, rng), paths
+        return net.replace(values), paths
 
     def typical(self, number: int | None) -> Network:
         """The network at the median of each fitted value."""
@@ -113,6 +118,11 @@ class Posterior:
     ) -> Run:
         if not self.likelihood.has_intrinsic_noise:
             return self.predict(ts, draws, number, words, changes=changes)
+        if self.study.experiments.are_snapshots:
+            raise UnsupportedError(
+                "Snapshots follow no cell through time, so there is no path to smooth. Use predict "
+                "for the paths of new cells."
+            )
         drawn, paths = self._drawn(draws, number)
         times = checked_times(ts, drawn.t0, takes_inf=True)
         rng = np.random.default_rng(np.asarray(words))

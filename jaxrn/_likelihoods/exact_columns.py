@@ -68,6 +68,12 @@ class _Cell(NamedTuple):
         )
 
 
+def whole_step(observation: Observation, kinetics: Kinetics) -> float:
+    """What one individual adds to the column, or zero if its values are not counts."""
+    cell = _Cell.of(observation, kinetics, kinetics.t0, jnp.ones(len(kinetics.starts)))
+    return float(cell.width) if cell.has_individuals and not cell.is_fitted else 0.0
+
+
 def exact_term(
     observation: Observation,
     kinetics: Kinetics,

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .style import band, colour, grid, plain
 
-_SHARE = 0.9
+SHARE = 0.9
 _LARGE_PANEL, _SMALL_PANEL = (5.2, 3.4), (3.9, 2.8)  # inches
 _MOST_LARGE_PANELS = 4
 _LETTERS_PER_INCH = 9
@@ -35,7 +35,7 @@ class FittedColumn(NamedTuple):
     remeasured: Float[np.ndarray, "path time"] | None  # those paths with noise, if they are not new
 
 
-def _wrapped(text: str, inches: float) -> str:
+def wrapped(text: str, inches: float) -> str:
     return plain(textwrap.fill(text, int(_LETTERS_PER_INCH * inches)))
 
 
@@ -47,15 +47,11 @@ def _draw_bands(
     shade: str,
 ) -> None:
     centres = column.centres[:, which]
-    band(
-        ax, ts, column.new_data[:, which], _SHARE, color=shade, alpha=0.18, label="90% of new data"
-    )
-    band(ax, ts, centres, _SHARE, color=shade, alpha=0.4, label="90% credible")
+    band(ax, ts, column.new_data[:, which], SHARE, color=shade, alpha=0.18, label="90% of new data")
+    band(ax, ts, centres, SHARE, color=shade, alpha=0.4, label="90% credible")
     ax.plot(ts, np.median(centres, axis=0), color=shade, label="median")
     if column.remeasured is not None:
-        edges = np.quantile(
-            column.remeasured[:, which], [(1 - _SHARE) / 2, (1 + _SHARE) / 2], axis=0
-        )
+        edges = np.quantile(column.remeasured[:, which], [(1 - SHARE) / 2, (1 + SHARE) / 2], axis=0)
         lines = ax.plot(ts, edges.T, ":", color=shade, linewidth=1)
         lines[0].set_label("90% of this run's data")
 
@@ -88,20 +84,22 @@ def _draw(ax: Axes, column: FittedColumn, shade: str, size: tuple[float, float])
         top = np.full(len(column.doses), 0.97)
         along_top = ax.get_xaxis_transform()
         ax.plot(column.doses, top, "|", color="0.3", ms=9, transform=along_top, label="dose")
-    ax.set(xlabel="time", ylabel=_wrapped(column.name, size[1]))
-    ax.set_title(_wrapped(column.heading, size[0]), fontsize="medium")
+    ax.set(xlabel="time", ylabel=wrapped(column.name, size[1]))
+    ax.set_title(wrapped(column.heading, size[0]), fontsize="medium")
 
 
-def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
-    names = list(dict.fromkeys(column.name for column in columns))
-    is_small = len(columns) <= _MOST_LARGE_PANELS
+def panels_for(count: int, names: int) -> tuple[Figure, list[Axes], tuple[float, float]]:
+    """A figure for `count` panels that show `names` distinct columns, and a panel's size."""
+    is_small = count <= _MOST_LARGE_PANELS
     size = _LARGE_PANEL if is_small else _SMALL_PANEL
     across = 2 if is_small else 4
-    if len(columns) > len(names):  # so that an experiment's columns stay on one line
-        across = len(names) * max(across // len(names), 1)
-    figure, axes = grid(len(columns), across, size)
-    for ax, column in zip(axes, columns, strict=True):
-        _draw(ax, column, colour(names.index(column.name)), size)
+    if count > names:  # so that an experiment's columns stay on one line
+        across = names * max(across // names, 1)
+    return *grid(count, across, size), size
+
+
+def finish(figure: Figure, axes: Sequence[Axes], caption: str) -> None:
+    """Add one legend for all the panels, and the caption."""
     entries = {
         label: handle
         for ax in axes
@@ -115,5 +113,13 @@ def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
         frameon=False,
         fontsize="small",
     )
-    figure.suptitle(_wrapped(caption, 1.4 * figure.get_figwidth()), fontsize="small")
+    figure.suptitle(wrapped(caption, 1.4 * figure.get_figwidth()), fontsize="small")
+
+
+def plot_fit(columns: Sequence[FittedColumn], caption: str) -> Figure:
+    names = list(dict.fromkeys(column.name for column in columns))
+    figure, axes, size = panels_for(len(columns), len(names))
+    for ax, column in zip(axes, columns, strict=True):
+        _draw(ax, column, colour(names.index(column.name)), size)
+    finish(figure, axes, caption)
     return figure
