@@ -8,10 +8,10 @@ random effects take Crank-Nicolson steps (Cotter et al., 2013), which suit any n
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 _TAILS = 5  # the degrees of freedom of the independent proposal
-_WALKING_SHARE = 0.4
+_WALKING_SHARES = (0.05, 0.6)  # where independent draws are accepted as often as steps, and never
 _WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
 _RESIDUAL_STEPS = (1.0, 1.0, 1.0, 0.6, 0.2)  # the share of each residual's sd that is drawn anew
 _DRAWS_PER_COORDINATE = 5  # at which the chains' covariance counts as much as the last guess
@@ -19,29 +19,37 @@ _DRAWS_PER_COORDINATE = 5  # at which the chains' covariance counts as much as t
 Coordinates = Float[np.ndarray, " fitted"]
 
 
+class Proposed(NamedTuple):
+    z: Coordinates
+    correction: float  # the log of Hastings's
+    is_walk: bool
+
+
 class _SharedProposal(NamedTuple):
     centre: Coordinates
     factor: Float[np.ndarray, "shared shared"]
+    walking_share: float = 0.4
 
     def _log_density(self, z: Coordinates) -> float:
         distance = np.sum(np.linalg.solve(self.factor, z - self.centre) ** 2)
         return -(_TAILS + len(z)) / 2 * np.log1p(distance / _TAILS)
 
-    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
-        """A new point, and the log of Hastings's correction."""
+    def move(self, z: Coordinates, rng: np.random.Generator) -> Proposed:
         step = self.factor @ rng.normal(size=len(z))
-        if rng.uniform() < _WALKING_SHARE:
-            return z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0
+        if rng.uniform() < self.walking_share:
+            return Proposed(z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0, True)
         new = self.centre + step / np.sqrt(rng.chisquare(_TAILS) / _TAILS)
-        return new, self._log_density(z) - self._log_density(new)
+        return Proposed(new, self._log_density(z) - self._log_density(new), False)
 
-    def adapted(self, zs: Float[np.ndarray, "draw shared"]) -> "_SharedProposal":
+    def adapted(
+        self, zs: Float[np.ndarray, "draw shared"], walking_share: float
+    ) -> "_SharedProposal":
         distinct = len(np.unique(zs, axis=0))
         trust = distinct / (distinct + _DRAWS_PER_COORDINATE * zs.shape[1])
         offsets = zs - zs.mean(axis=0)
         cov = trust * offsets.T @ offsets / len(zs) + (1 - trust) * self.factor @ self.factor.T
         centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
-        return _SharedProposal(centre, np.linalg.cholesky(cov))
+        return _SharedProposal(centre, np.linalg.cholesky(cov), walking_share)
 
 
 class _ResidualProposal(NamedTuple):
@@ -88,12 +96,24 @@ class Proposal(NamedTuple):
         offsets = [reach * self.shared.factor @ shared, reach * self.residuals.widths * residuals]
         return self.centre + np.concatenate(offsets)
 
-    def move(self, z: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, float]:
-        shared, residuals = np.split(z, [len(self.shared.centre)])
-        shared, for_shared = self.shared.move(shared, rng)
-        residuals, for_residuals = self.residuals.move(residuals, rng)
-        return np.append(shared, residuals), for_shared + for_residuals
+    def move(self, z: Coordinates, rng: np.random.Generator) -> Proposed:
+        count = len(self.shared.centre)
+        shared = self.shared.move(z[:count], rng)
+        residuals, correction = self.residuals.move(z[count:], rng)
+        return Proposed(
+            np.append(shared.z, residuals), shared.correction + correction, shared.is_walk
+        )
 
-    def adapted(self, zs: Float[np.ndarray, "draw fitted"]) -> "Proposal":
+    def adapted(
+        self,
+        zs: Float[np.ndarray, "draw fitted"],
+        chances: Float[np.ndarray, " move"],
+        is_walk: Bool[np.ndarray, " move"],
+    ) -> "Proposal":
+        """To these draws, and to how often each kind of move was accepted."""
+        share = self.shared.walking_share
+        if chances[is_walk].any() and not is_walk.all():
+            success = chances[~is_walk].mean() / chances[is_walk].mean()
+            share = float(np.interp(1 - success, (0, 1), _WALKING_SHARES))
         shared, residuals = np.split(zs, [len(self.shared.centre)], axis=1)
-        return Proposal(self.shared.adapted(shared), self.residuals.adapted(residuals))
+        return Proposal(self.shared.adapted(shared, share), self.residuals.adapted(residuals))

@@ -7,97 +7,75 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import Numeric
 from .._errors import JaxrnError
-from .._runtime import WIDE_VECTORS, cores, tuned_jit
+from .._runtime import cores
 from .._threads import in_threads
 from . import reporting
+from .estimates import Estimate, compile_estimate, estimate, grown, tuned, with_fewest_particles
 from .model import Model
 from .modes import Mode, candidates, of_shared
-from .proposals import Coordinates, Proposal
+from .proposals import Proposal
 from .request import Outcome, Request
 
-_FEWEST_PARTICLES = 128
-_MOST_PARTICLES = 2**14
-_WANTED_VARIANCE = 1.4  # of the log likelihood; near one wastes the least (Doucet et al., 2015)
-_VARIANCE_REPEATS = 24
 _WARMUP_ROUNDS = 4
+_RETUNED_AFTER = 2  # rounds, by when the chains know the exact posterior better than a stand-in
+_RETUNING_SLACK = 1.6
+_TYPICAL_POINTS = 8
 _FIRST_TRIES = 60
 _LEAST_ACCEPTANCE = 0.03
-
-
-class Estimate(NamedTuple):
-    z: Float[Numeric, "*draw fitted"]
-    density: Float[Numeric, "*draw"]  # of the log posterior density
-    values: Float[Numeric, "*draw fitted"]
-    terms: Float[Numeric, "*draw experiment time column"]
-    status: Int[Numeric, "*draw"]
 
 
 class _Move(NamedTuple):
     point: Estimate
     chance: Float[Numeric, "*draw"]  # of acceptance
+    is_walk: Bool[Numeric, "*draw"]
     status: Int[Numeric, "*draw"]  # of the proposal, taken or not
 
 
-def _compiled_estimate(
-    model: Model, z: Float[Array, " fitted"], key: UInt32[Array, " 2"]
-) -> Estimate:
-    density, (values, details) = model.log_density(z, key)
-    return Estimate(z, density, values, details.terms, jnp.max(details.report.status))
+class _Start(NamedTuple):
+    model: Model  # with its particles, and the frames of the first mode
+    proposal: Proposal
+    modes: list[Mode]
 
 
-def _estimate(model: Model, z: Coordinates, rng: np.random.Generator) -> Estimate:
-    key = rng.integers(2**32, size=2, dtype=np.uint32)
-    return jax.device_get(tuned_jit(_compiled_estimate, **WIDE_VECTORS)(model, z, key))
-
-
-def _with_particles(model: Model, particles: int) -> Model:
-    return model.under(dataclasses.replace(model.likelihood, particles=particles))
-
-
-def _variance(model: Model, z: Coordinates, rng: np.random.Generator) -> float:
-    generators = rng.spawn(_VARIANCE_REPEATS)
-    repeats = in_threads(lambda own, _: _estimate(model, z, own).density, generators, cores())
-    densities = np.array(list(repeats))
-    return float(np.var(densities, ddof=1)) if np.isfinite(densities).all() else np.inf
-
-
-def _tuned(model: Model, z: Coordinates, rng: np.random.Generator) -> Model:
-    particles = _FEWEST_PARTICLES
-    while particles < _MOST_PARTICLES:
-        excess = _variance(_with_particles(model, particles), z, rng) / _WANTED_VARIANCE
-        if excess < 1:
-            break
-        particles = min(particles * (2 if excess <= 2 else 4), _MOST_PARTICLES)
-    return _with_particles(model, particles)
-
-
-def _first_proposal(model: Model, request: Request) -> tuple[Model, Proposal, list[Mode]]:
-    """From the mode under a smooth likelihood if one applies, or else from the prior.
-
-    The model that is returned has the frames of that mode.
-    """
+def _from_stand_in(model: Model, request: Request) -> _Start | None:
+    """From Laplace's approximation under a smooth likelihood, if particles survive there."""
+    is_tuned = request.particles is None
+    first = with_fewest_particles(model) if is_tuned else jax.device_put(model)
+    compiling = request.pool.submit(compile_estimate, first)
     for smooth in model.likelihood.stand_ins():
         with contextlib.suppress(JaxrnError):
             smooth.require_support_of(model.net, model.experiments)
             evaluate, modes = request.modes(model.under(smooth))
-            framed = dataclasses.replace(model, effects=evaluate.model.effects)
-            if np.isfinite(_estimate(framed, modes[0].z, request.rng).density):
-                return framed, Proposal.about(modes[0].z, modes[0].factor), modes
+            compiling.result()
+            framed = dataclasses.replace(first, effects=evaluate.model.effects)
+            proposal = Proposal.about(modes[0].z, modes[0].factor)
+            zs = np.stack([proposal.scattered(1.0, request.rng) for _ in range(_TYPICAL_POINTS)])
+            if is_tuned:
+                framed = grown(framed, zs, request.rng).model
+            tries = (estimate(framed, z, request.rng) for z in [proposal.centre, *zs])
+            if any(np.isfinite(tried.density) for tried in tries):
+                return _Start(framed, proposal, modes)
+    return None
+
+
+def _from_prior(model: Model, request: Request) -> _Start:
+    model = jax.device_put(model)
     points = of_shared(candidates(model.net, request.starts, request.rng), model.net)
     zs = np.pad(points.zs, [(0, 0), (0, model.size - len(points.scale))])
-    best = max(zs, key=lambda z: _estimate(model, z, request.rng).density)
-    return model, Proposal.about(best, np.diag(points.scale) / 2), []
+    best = max(zs, key=lambda z: float(estimate(model, z, request.rng).density))
+    if request.particles is None:
+        model = tuned(model, best[None], request.rng).model
+    return _Start(model, Proposal.about(best, np.diag(points.scale) / 2), [])
 
 
 def _first_point(model: Model, proposal: Proposal, rng: np.random.Generator) -> Estimate:
-    for reach in np.resize([0.5, 0.0, 1.0], _FIRST_TRIES):
-        point = _estimate(model, proposal.scattered(reach, rng), rng)
+    for reach in np.resize([1.0, 0.5, 0.0], _FIRST_TRIES):
+        point = estimate(model, proposal.scattered(reach, rng), rng)
         if np.isfinite(point.density):
             return point
     raise JaxrnError(
@@ -111,43 +89,48 @@ def _stacked(moves: Iterable[_Move]) -> _Move:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *moves)
 
 
-def _sample(
-    model: Model, proposal: Proposal, request: Request, tick: Callable[[], object]
-) -> _Move:
-    """The moves after warm-up, by chain and draw."""
-    model = jax.device_put(model)
+def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tuple[Model, _Move]:
+    """The model with the particles that were settled on, and the moves after warm-up."""
+    model, proposal, _ = start
     generators = request.rng.spawn(request.chains)
     latest = [_first_point(model, proposal, own) for own in generators]
 
-    def run(proposal: Proposal, count: int) -> _Move:
+    def run(model: Model, proposal: Proposal, count: int) -> _Move:
         def chain(c: int, stop: threading.Event) -> list[_Move]:
             moves: list[_Move] = []
             while len(moves) < count and not stop.is_set():
-                z, correction = proposal.move(latest[c].z, generators[c])
-                tried = _estimate(model, z, generators[c])
+                z, correction, is_walk = proposal.move(latest[c].z, generators[c])
+                tried = estimate(model, z, generators[c])
                 chance = np.exp(min(tried.density - latest[c].density + correction, 0.0))
                 if generators[c].uniform() < chance:
                     latest[c] = tried
-                moves.append(_Move(latest[c], chance, tried.status))
+                moves.append(_Move(latest[c], chance, is_walk, tried.status))
                 tick()
             return moves
 
         threads = min(request.chains, 2 * cores())
         return _stacked(map(_stacked, in_threads(chain, range(request.chains), threads)))
 
-    for part in np.array_split(np.arange(request.warmup), _WARMUP_ROUNDS):
-        if len(part):
-            zs = run(proposal, len(part)).point.z[:, len(part) // 4 :]
-            proposal = proposal.adapted(zs.reshape(-1, zs.shape[-1]))
-    return run(proposal, request.draws)
+    rounds = np.array_split(np.arange(request.warmup), _WARMUP_ROUNDS)
+    for number, part in enumerate(filter(len, rounds), start=1):
+        moves = run(model, proposal, len(part))
+        zs = moves.point.z[:, len(part) // 4 :].reshape(-1, model.size)
+        proposal = proposal.adapted(zs, moves.chance.ravel(), moves.is_walk.ravel())
+        if number == _RETUNED_AFTER and request.particles is None:
+            model = grown(model, zs, request.rng, _RETUNING_SLACK).model
+            # A chain may be stuck on a lucky estimate from fewer particles.
+            again = [estimate(model, point.z, request.rng) for point in latest]
+            latest[:] = [
+                new if np.isfinite(new.density) else old
+                for old, new in zip(latest, again, strict=True)
+            ]
+    return model, run(model, proposal, request.draws)
 
 
 def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
-    model, proposal, modes = _first_proposal(model, request)
-    if request.particles is None:
-        model = _tuned(model, proposal.centre, request.rng)
+    start = _from_stand_in(model, request) or _from_prior(model, request)
     with request.sampling_bar() as bar:
-        moves = _sample(model, proposal, request, bar.update)
+        model, moves = _sample(start, request, bar.update)
     messages = reporting.failure_warnings(moves.status.ravel())
     if moves.chance.mean() < _LEAST_ACCEPTANCE:
         messages.append(
@@ -162,7 +145,7 @@ def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
         flat.values,
         flat.terms,
         statistics,
-        modes,
+        start.modes,
         model.likelihood,
         messages,
     )

@@ -24,6 +24,7 @@ from .simulators import JUMP_METHODS
 
 _TOLERATED_VARIANCE = 2.0  # of one experiment's log likelihood
 _FEWEST_EFFECTIVE_PARTICLES = 6
+_FEWEST_TO_SMOOTH = 128  # a lineage is exact only in the limit, unlike a chain
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -87,4 +88,5 @@ class Particle(Likelihood):
         self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
     ) -> Smoothed:
         keys = rng.integers(2**32, size=(paths, 2), dtype=np.uint32)
-        return _lineages(self.particles, ready_for(drawn, experiment.rows.times), experiment, keys)
+        particles = max(self.particles, _FEWEST_TO_SMOOTH)
+        return _lineages(particles, ready_for(drawn, experiment.rows.times), experiment, keys)

@@ -1,4 +1,4 @@
-"""A bootstrap filter on exact paths."""
+"""A filter on exact paths. Where a guide applies, moves and resampling both look ahead."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Numeric
-from .._kinetics.long_run import as_read
+from .._kinetics.counts import JumpProcess
+from .._kinetics.long_run import as_read, reaches_long_run
 from .._network.network import Network
 from .._network.structure import Structure
-from .._observation.experiment import Experiment, Rows
+from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.burn_in import after_last_change, times_to_run
 from .._simulation.kernel import Job, Paths
 from .._simulation.randomness import streams, uniform
@@ -20,9 +21,14 @@ from .._solve.stepping import Report
 from .._status import Status
 from .counters import kept_after
 from .draws import with_whole_starts
+from .guide import Guide, Outlook, guide_for
+from .guided_paths import can_be_guided, guided
 
 _MOST_EVENTS = 1e10  # over all particles. One that needs more than its share is dropped
 _UNTIL_DONE = np.iinfo(np.int64).max
+_FEWEST_GUIDED = 8
+_FEWEST_BLIND = 128
+_UNGUIDED_SHARE = 0.1  # of resampling, which spares some particles that the guide misjudges
 
 
 class Filtered(NamedTuple):
@@ -32,16 +38,41 @@ class Filtered(NamedTuple):
     ancestors: Int[Array, "*time particle"]  # the states that go on
 
 
+class _Swarm(NamedTuple):
+    paths: Paths
+    log_weights: Float[Array, " particle"]
+
+
 class _Step(NamedTuple):
     filtered: Filtered
     status: Int[Array, "*time"]
     is_lost: Bool[Array, "*time"]  # no particle fits the row
 
 
+def _is_guided(started: Network) -> bool:
+    return can_be_guided(started._structure) and not reaches_long_run(started._structure)
+
+
+def fewest_particles(net: Network, experiments: Experiments) -> int:
+    """Where a search for the right number should begin."""
+    return _FEWEST_GUIDED if _is_guided(experiments[0].started(net)) else _FEWEST_BLIND
+
+
 def _systematic(weights: Float[Array, " particle"], u: Array) -> Int[Array, " particle"]:
     cumulative = jnp.cumsum(weights)
     marks = (jnp.arange(len(weights)) + u) / len(weights) * cumulative[-1]
     return jnp.minimum(jnp.searchsorted(cumulative, marks, side="right"), len(weights) - 1)
+
+
+def _promise(
+    outlook: Outlook, counts: Float[Array, "particle species"], logs: Float[Array, " particle"]
+) -> Float[Array, " particle"]:
+    """How well each particle suits the rows to come. Its mean under the weights `logs` is one."""
+    values = jax.vmap(outlook.log_value)(counts)
+    values = jnp.where(logs > -np.inf, values, -np.inf)
+    relative = jnp.exp(values - jax.nn.logsumexp(logs + values) + jax.nn.logsumexp(logs))
+    promise = _UNGUIDED_SHARE + (1 - _UNGUIDED_SHARE) * relative
+    return jnp.where(jnp.all(jnp.isfinite(promise)), promise, 1.0)
 
 
 def _reset(paths: Paths, row: Rows, structure: Structure) -> Paths:
@@ -67,7 +98,7 @@ def particle_filter(
     finite = times_to_run(net, rows.times)
     times = rows.times if finite is None else finite
     job = Job(net, times[:1], key, ids[:-1])
-    resampling = streams(key, ids[-1:])
+    chances = streams(key, ids[-1:])
     kinetics = experiment.kinetics(net)
 
     def to_long_run(paths: Paths) -> Paths:
@@ -75,37 +106,59 @@ def particle_filter(
         memory = paths.memory._replace(lane=paths.memory.lane._replace(counts=list(counts.T)))
         return paths._replace(ys=counts[:, None], status=status, memory=memory)
 
-    def advance(paths: Paths, inputs: tuple[Array, Array, Rows]) -> tuple[Paths, _Step]:
-        index, t, row = inputs
+    def blindly(paths: Paths, index: Array, t: Array) -> Paths:
         paths = kernel._resume(job._replace(ts=t[None]), paths, _UNTIL_DONE)
-        if finite is not None:  # later rows at inf read the same state as the first
-            is_first = index == jnp.sum(rows.times < np.inf)
-            paths = jax.lax.cond(is_first, to_long_run, lambda paths: paths, paths)
+        if finite is None:
+            return paths
+        is_first = index == jnp.sum(rows.times < np.inf)  # later rows at inf read the same state
+        return jax.lax.cond(is_first, to_long_run, lambda paths: paths, paths)
+
+    def advance(
+        swarm: _Swarm, inputs: tuple[Array, Array, Rows, Guide | None]
+    ) -> tuple[_Swarm, _Step]:
+        index, t, row, guide = inputs
+        for_ancestors, for_blind = (uniform(chances.word(2 * index + k))[0] for k in (0, 1))
+        if guide is None:
+            paths, carried = blindly(swarm.paths, index, t), swarm.log_weights
+        else:
+            process = JumpProcess.of(net)
+            paths, undoing = guided(process, guide.tilts, swarm.paths, for_blind, kernel.max_events)
+            carried = swarm.log_weights + undoing
         states = paths.ys[:, 0] / net.size
         alive = paths.status == Status.OK
         densities = jax.vmap(lambda x: experiment.log_densities(kinetics, row, x))(states)
         usable = alive[:, None] & ~jnp.isnan(densities)
         # Running sums over the columns give each cell's term given those before it.
         logs = jnp.cumsum(jnp.where(usable, densities, -np.inf), axis=1)
+        logs += jnp.where(alive, carried, 0.0)[:, None]
         totals = jax.nn.logsumexp(logs, axis=0) - np.log(particles)
         terms = jnp.where(totals == -np.inf, -np.inf, jnp.diff(totals, prepend=0.0))
         is_lost = totals[-1] == -np.inf
         weights = jnp.where(is_lost, 1.0, jnp.exp(logs[:, -1] - totals[-1]))
-        ancestors = _systematic(weights, uniform(resampling.word(index))[0])
+        promise = jnp.ones(particles)
+        if guide is not None:
+            promise = _promise(guide.outlook, paths.ys[:, 0], logs[:, -1])
+        weights *= promise
+        ancestors = _systematic(weights, for_ancestors)
         outgrew = (paths.status == Status.EVENT_LIMIT) | (paths.status == Status.COUNT_LIMIT)
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)
         branched = kernel._branched(paths, ancestors, t, is_lost)
-        return _reset(branched, row, net._structure), _Step(filtered, status, is_lost)
+        swarm = _Swarm(_reset(branched, row, net._structure), -jnp.log(promise[ancestors]))
+        return swarm, _Step(filtered, status, is_lost)
 
     read = rows._replace(times=as_read(net._structure, rows.times))
-    numbered = jnp.arange(len(times)), times, read
-    _, steps = jax.lax.scan(advance, kernel._start(job), numbered)
+    paths = kernel._start(job)
+    guide = None
+    if _is_guided(net):
+        guide = guide_for(net, experiment, jnp.stack(paths.memory.lane.counts).mean(axis=1))
+    numbered = jnp.arange(len(times)), times, read, guide
+    last, steps = jax.lax.scan(advance, _Swarm(paths, jnp.zeros(particles)), numbered)
     # Once no particle fits, the rest is skipped, and what it reports means nothing.
     is_skipped = jnp.cumsum(steps.is_lost) - steps.is_lost > 0
     statuses = jnp.where(is_skipped, Status.OK, steps.status).astype(jnp.int32)
     first = jnp.argmax(statuses != Status.OK)
-    return steps.filtered, Report(statuses[first], first, jnp.zeros((), int))
+    return steps.filtered, Report(statuses[first], first, jnp.sum(last.paths.memory.lane.steps))
 
 
 def one_lineage(filtered: Filtered, particle: Int[Array, ""]) -> Float[Array, "time species"]:

@@ -173,13 +173,15 @@ def test_a_probability_that_passes_one_by_rounding_is_one(likelihood):
         )
 
 
-def test_one_collapsed_row_of_particles_is_reported():
+def test_one_surprising_row_of_particles_is_followed_or_reported():
     net = jaxrn.parse("X -> 0 @ 0.5; X = 100; observe y ~ Normal(X, 0.5)")
+    blind = net.extend("when t > 9: X = 0")
+    data = {"t": DAYS[:5], "y": [85, 51, 31, 19, 11]}
     for key in range(5):
+        found = jaxrn.log_likelihood(net, data, "particle", key=key)
+        assert found == pytest.approx(-24.5, abs=0.25)  # by the master equation
         with pytest.warns(jaxrn.JaxrnWarning, match="Raise particles"):
-            jaxrn.log_likelihood(
-                net, {"t": DAYS[:5], "y": [85, 51, 31, 19, 11]}, "particle", key=key
-            )
+            jaxrn.log_likelihood(blind, data, "particle", key=key)
     quiet = jaxrn.log_likelihood(net, {"t": DAYS[:5], "y": DYING[:5]}, "particle", key=0)
     assert -13 < quiet < -9
 

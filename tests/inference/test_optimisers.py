@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxrn
-from jaxrn._fitting import laplace, optimum, pseudo_marginal
+from jaxrn._fitting import estimates, laplace, optimum
 from jaxrn._fitting.modes import Mode
 
 
@@ -51,12 +51,19 @@ def test_svi_moves_off_laplaces_gaussian_on_a_skewed_posterior():
 
 
 @pytest.mark.parametrize(
-    ("variance_of_one", "fewest", "most"), [(10, 128, 128), (3000, 2048, 8192), (1e9, 2**14, 2**14)]
+    ("variance_of_one", "fewest", "most"), [(1, 8, 8), (3000, 2048, 8192), (1e9, 2**14, 2**14)]
 )
 def test_particles_grow_until_the_estimate_is_steady(variance_of_one, fewest, most, monkeypatch):
-    def estimate(particles, z, rng):
-        return SimpleNamespace(density=rng.normal() * np.sqrt(variance_of_one / particles))
+    def with_particles(model, particles):
+        return SimpleNamespace(likelihood=SimpleNamespace(particles=particles))
 
-    monkeypatch.setattr(pseudo_marginal, "_with_particles", lambda model, particles: particles)
-    monkeypatch.setattr(pseudo_marginal, "_estimate", estimate)
-    assert fewest <= pseudo_marginal._tuned(None, None, np.random.default_rng(0)) <= most
+    def estimate(model, z, rng):
+        sd = np.sqrt(variance_of_one / model.likelihood.particles)
+        return SimpleNamespace(density=rng.normal() * sd if z[0] else -np.inf, events=10**6)
+
+    monkeypatch.setattr(estimates, "with_particles", with_particles)
+    monkeypatch.setattr(estimates, "compile_estimate", lambda model: None)
+    monkeypatch.setattr(estimates, "estimate", estimate)
+    zs = np.arange(8.0)[:, None]  # no number of particles helps at the first
+    tuning = estimates.grown(with_particles(None, 8), zs, np.random.default_rng(0))
+    assert fewest <= tuning.model.likelihood.particles <= most
