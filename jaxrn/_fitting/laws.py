@@ -27,6 +27,7 @@ from .posterior import Posterior
 _POINTS = 400
 _MARGIN = 0.5  # beyond the data on either side, as a share of their range
 _FEWEST_STEPS = 10  # that the range of a column of counts is taken to span
+_FINEST = 1e-3  # the least width of the even part of a grid, as a share of its margin
 _WIDENINGS = 3  # each of which triples the margin
 _LEAST_MASS = 0.999
 _MOST_SETTINGS = 16  # of the parameters that differ by row, in the mixture that stands for all
@@ -112,8 +113,12 @@ def _with_grid(law: Law, margin: float) -> Law:
     high = law.values.max()
     reach = margin * (max(high - low, _FEWEST_STEPS * law.step) or abs(high) or 1.0)
     if not law.step:
-        edges = np.linspace(low - reach, high + reach, _POINTS + 1)
-        return law._replace(points=(edges[1:] + edges[:-1]) / 2, edges=edges)
+        # Even near the middle of the data, and ever wider in the tails.
+        lower, middle, upper = np.quantile(law.values, [0.25, 0.5, 0.75])
+        scale = max(upper - lower, _FINEST * reach)
+        ends = np.arcsinh((np.array([low - reach, high + reach]) - middle) / scale)
+        marks = middle + scale * np.sinh(np.linspace(*ends, 2 * _POINTS + 1))
+        return law._replace(points=marks[1::2], edges=marks[::2])
     first = np.floor((low - reach if low < -law.step else max(low - reach, 0)) / law.step)
     count = int(np.ceil((high + reach) / law.step) - first) + 1
     # Gaps widen smoothly from one, since a law of counts may have a spike at zero.

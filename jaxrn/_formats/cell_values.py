@@ -1,6 +1,8 @@
 """Turns cells into numbers and dates, and refuses to guess where a spelling is ambiguous."""
 
 import datetime
+import functools
+import math
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -47,6 +49,7 @@ _DATE_SPELLINGS = (
     r"[A-Za-z]{3,}\.? \d+,? \d",
 )
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _GROUP_MARKS = {".": ",' ’", ",": ".' ’"}
 # What assays write for a value that they cannot quantify, without its dots, spaces and brackets.
 _LIMIT = r"(?:[lu]?lo[dq]|m?dl|ql|(?:the)?(?:detection|quanti(?:fic|t)ation)(?:limit)?|limit[a-z]*)"
@@ -108,16 +111,26 @@ def is_beyond_limit(cell: object) -> bool:
 def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
         return cell.casefold() in _MISSING or is_beyond_limit(cell)
+    if isinstance(cell, (float, np.floating, np.integer)) and not isinstance(cell, np.timedelta64):
+        return math.isnan(cell)  # much faster than pandas, and the usual case
     return bool(np.all(pd.isna(cell)))
+
+
+@functools.cache
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    point = re.escape(decimal)
+    whole = rf"[1-9]\d{{0,2}}(?:[{_GROUP_MARKS[decimal]}]\d{{3}})+|\d+"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?")
 
 
 def _number(text: str, decimal: str) -> float | None:
     """The number that `text` spells when `decimal` is the decimal mark, if it spells one."""
-    point, group = re.escape(decimal), f"[{_GROUP_MARKS[decimal]}]"
+    if decimal == "." and _PLAIN_NUMBER.fullmatch(text):
+        return float(text)
+    group = f"[{_GROUP_MARKS[decimal]}]"
     text = text if text.isascii() else text.translate(_FULL_WIDTH)
     text = re.sub(r'^\'|^="(.*)"$', r"\1", text).replace("−", "-").replace("–", "-")
-    whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+"
-    if not re.fullmatch(rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?", text):
+    if not _number_pattern(decimal).fullmatch(text):
         return None
     return float(re.sub(group, "", text).replace(decimal, "."))
 
@@ -145,6 +158,8 @@ def decimal_mark(cells: Cells, columns: Iterable[int]) -> str:
         for row, line in enumerate(cells.rows):
             cell, _ = _without_sign(line[column])
             if isinstance(cell, str) and ("," in cell or "." in cell):
+                if "." in evidence and _PLAIN_NUMBER.fullmatch(cell):
+                    continue
                 readings = [mark for mark in ".," if _number(cell, mark) is not None]
                 if len(readings) == 1:
                     evidence.setdefault(readings[0], (row, column))
@@ -174,7 +189,7 @@ def _read(cells: Cells, column: int, decimal: str, fix: str) -> Measurements:
             continue
         number, sides[row] = _without_sign(cell)
         value = _value(number, decimal)
-        if value is None or not np.isfinite(value):
+        if value is None or not math.isfinite(value):
             fault = f"{cell!r:.40} is not a finite number. {fix}"
             raise cells.error(row, cells.header[column], fault)
         values[row] = value

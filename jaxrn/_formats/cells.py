@@ -98,9 +98,11 @@ def _untimed_header(rows: list[list[Any]]) -> int | None:
     if not any(widths):
         return None
     widest = [position for position, width in enumerate(widths) if width == max(widths)]
-    # A title is as wide as a table of one column.
-    named = [p for p in widest if not _NO_VALUE_OR_UNIT.fullmatch(str(rows[p][0]))]
-    return (named or widest)[-1] if max(widths) == 1 else widest[0]
+    if max(widths) > 1:
+        return widest[0]
+    # A title is as wide as a table of one column, and only a gap under it tells it from the header.
+    named = [p for p in widest if not _NO_VALUE_OR_UNIT.fullmatch(str(rows[p][0]))] or widest
+    return max(position for position in named if position - 1 not in named)
 
 
 def _header_position(rows: list[list[Any]], time: str | None, untimed: bool) -> int | None:

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .fits import SHARE, finish, panels_for, wrapped
 from .style import band, colour
+
+_FEW_DECADES = 2
 
 
 class Histogram(NamedTuple):
@@ -29,6 +31,11 @@ def _draw(ax: Axes, histogram: Histogram, shade: str, size: tuple[float, float])
     centres = (edges[1:] + edges[:-1]) / 2
     if histogram.is_logarithmic:
         ax.set_xscale("log")
+        if np.ptp(edges) < _FEW_DECADES * np.log(10):  # where the usual labels would collide
+            is_narrow = np.ptp(edges) < np.log(10)
+            ax.xaxis.set_major_locator(MaxNLocator(4) if is_narrow else LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
         edges = np.exp(edges)
         centres = np.exp(centres)
     elif histogram.is_whole:

@@ -111,3 +111,47 @@ def test_a_series_that_looks_like_snapshots_brings_a_hint():
     assert "snapshots=True" in crowded.warnings(has_intrinsic_noise=True)[0]
     assert not crowded.warnings(has_intrinsic_noise=False)
     assert not study_of(net, jaxrn.read_data({"time": 1, "y": range(6)})).warnings(True)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    net = jaxrn.parse(
+        """0 -> M @ k;  M -> 0 @ 1;  k ~ LogNormal(3, 0.5)
+        observe m = M; observe y ~ Normal(M, 2)"""
+    )
+    rng = np.random.default_rng(3)
+    m = np.append(rng.poisson(20, 300), np.full(300, np.nan))
+    y = np.append(np.full(300, np.nan), rng.normal(20, 8, 300))  # wider than the model has it
+    data = cells(time=40, m=np.where(m < 15, "<15", m.astype(object)), y=y)
+    return jaxrn.fit(net, data, "lna", "map", draws=50, starts=1, progress=False), m, y
+
+
+def test_pointwise_terms_are_those_of_each_cell(fitted, tmp_path):
+    fit, _, y = fitted
+    fit.save(tmp_path / "fit.nc")
+    fit = jaxrn.load_fit(tmp_path / "fit.nc")
+    assert fit.data.snapshots
+    k = fit.samples["k"][..., None]
+    terms = fit.idata["log_likelihood"]["y"].to_numpy()
+    np.testing.assert_allclose(
+        terms[..., 300:], stats.norm(k, (k + 4) ** 0.5).logpdf(y[300:]), 1e-4
+    )
+    with pytest.raises(jaxrn.JaxrnError, match="no path to smooth"):
+        fit.smooth([1.0])
+
+
+def test_histograms_show_the_fitted_law(fitted):
+    fit, m, _ = fitted
+    ax = fit.plot().axes[0]
+    law = stats.poisson(fit.samples["k"].reshape(-1, 1))
+    counts, shares = ax.lines[0].get_data()
+    np.testing.assert_allclose(shares, law.pmf(counts).mean(axis=0), atol=1e-4)
+    assert ax.lines[1].get_ydata() == pytest.approx([law.cdf(14).mean()], abs=1e-4)
+    assert ax.patches[-1].get_height() == pytest.approx(np.mean(m[:300] < 15))
+
+
+def test_a_check_finds_the_column_that_is_too_wide(fitted):
+    check = fitted[0].check()
+    assert 0.02 < check.loc["m", "p sd"] < 0.98
+    assert check.loc["y", "p sd"] == 0
+    assert check.loc["y", "within 90%"] < 0.75 < check.loc["m", "within 90%"]
