@@ -30,6 +30,8 @@ class Evaluation(NamedTuple):
     steps: Int[Numeric, "*point"]
     doubt: Float[Numeric, "*point"]
     peaks: Float[Numeric, "*point species"]
+    errors: Float[Numeric, "*point axis"]  # as in `Details`; no axes without a truncation
+    lost_mass: Float[Numeric, "*point"]
 
 
 def _kept_terms(model: Model, terms: Float[Array, "experiment time column"]) -> Array:
@@ -51,6 +53,8 @@ def _evaluate(model: Model, z: Float[Array, " fitted"], horizon: Float[Array, ""
         jnp.max(details.report.steps),
         model.likelihood.doubt(details),
         jnp.max(details.peaks, axis=0),
+        jnp.zeros(0) if details.errors is None else jnp.sum(details.errors, axis=0),
+        jnp.zeros(()) if details.lost_mass is None else jnp.max(details.lost_mass),
     )
 
 
@@ -79,6 +83,8 @@ def _evaluate_batch(
         steps=jnp.zeros(batch, int),
         doubt=jnp.zeros(batch),
         peaks=jnp.zeros((batch, len(model.net.species))),
+        errors=jnp.zeros((batch, model.likelihood.truncated_axes)),
+        lost_mass=jnp.zeros(batch),
     )
     return jax.lax.fori_loop(0, count, one, blank)
 

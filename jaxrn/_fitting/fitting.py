@@ -21,7 +21,7 @@ from .._network.network import Network
 from .._runtime import cores
 from .._solve.settings import ODE, checked_settings
 from .._threads import ContextExecutor, workspace
-from . import reporting
+from . import reporting, sizing
 from .groups import as_groups, posterior_group, scalar_draws
 from .laplace import by_laplace
 from .model import FIT_SETTINGS, Model, prepared
@@ -49,6 +49,24 @@ def _method_for(likelihood: Likelihood, asked: str) -> str:
             f"gradient, and 'pmmh' is for it alone. Leave method out."
         )
     return method
+
+
+def _within_tolerance(
+    method: Callable[[Model, Request], Outcome], model: Model, request: Request
+) -> Outcome:
+    """The method is run again, with a wider truncation, if any draw went beyond what it holds."""
+    while True:
+        outcome = method(model, request)
+        if outcome.losses is None or outcome.losses.worst <= sizing.TOLERANCE:
+            return outcome
+        try:
+            model = sizing.grown(model.under(outcome.likelihood), outcome.losses, sizing.TOLERANCE)
+        except UnsupportedError as limit:
+            message = (
+                f"At some draws the truncation may cost the log likelihood as much as "
+                f"{outcome.losses.worst:.2g}, so the posterior's tails may be wrong. {limit}"
+            )
+            return outcome._replace(messages=[*outcome.messages, message])
 
 
 def fit(
@@ -111,7 +129,7 @@ def fit(
         request = Request(
             chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
         )
-        outcome = METHODS[method](model, request)
+        outcome = _within_tolerance(METHODS[method], model, request)
 
     by_chain = (outcome.chains, draws)
     posterior = posterior_group(model.by_name(outcome.values.reshape(*by_chain, -1)), study)
@@ -128,6 +146,9 @@ def fit(
     mode = {}
     if not used.is_random:
         mode = {name: v.tolist() for name, v in model.by_name(outcome.modes[0].values).items()}
+    groups = as_groups(posterior, outcome.statistics, terms, study, used)
+    if used.is_truncated and outcome.losses is not None:
+        groups |= reporting.truncation_groups(outcome.losses, by_chain, used.describe_truncation())
     return Fit(
         net=model.net,
         data=study.data,
@@ -138,6 +159,6 @@ def fit(
         mode=mode,
         particles=used.particles if used.is_random else None,
         inputs=input_table,
-        _groups=as_groups(posterior, outcome.statistics, terms, study, used),
+        _groups=groups,
         _ode=dataclasses.replace(used.ode, max_steps=max(settings.max_steps, ODE.max_steps)),
     )

@@ -7,6 +7,7 @@ from .evaluator import Evaluation, Evaluator
 from .model import Model
 from .modes import Mode
 from .request import Outcome, Request, likelihood_warnings
+from .sizing import Losses
 
 _NEWTON_STEPS = 4
 # Past any of these, a Gaussian is said not to be like the posterior.
@@ -59,7 +60,8 @@ def gaussian_outcome(
     kept = np.where(possible, np.arange(count), substitutes)
     at = Evaluation(*(field[kept] for field in results))
     messages += likelihood_warnings(evaluate.model, at)
-    return Outcome(1, zs[kept], at.values, at.terms, {}, modes, evaluate.model.likelihood, messages)
+    likelihood = evaluate.model.likelihood
+    return Outcome(1, zs[kept], at.values, at.terms, {}, modes, likelihood, messages, Losses.of(at))
 
 
 def by_laplace(model: Model, request: Request) -> Outcome:

@@ -177,12 +177,13 @@ def numpyro_model(
     priors: Mapping[str, GivenPrior] | None = None,
     ode: ODE | None = None,
     inputs: Table | None = None,
+    limits: Mapping[str, int] | None = None,
 ) -> Callable[[], Network]:
     """The model that `fit` samples, as a NumPyro model with no arguments.
 
     It has a site for each prior, named as that is, and the factor "log likelihood". The site of an
     `each` prior is in a plate, and centred. The model returns the network at the sampled values,
-    for use in a larger model. The arguments are as for `fit`.
+    for use in a larger model. The arguments are as for `fit`, and `limits` as for `log_likelihood`.
     """
     chosen = likelihood_named(likelihood, checked_settings(ode, FIT_SETTINGS))
     if chosen.is_random:
@@ -192,6 +193,8 @@ def numpyro_model(
         )
     input_table = None if inputs is None else read_data(inputs)
     model, _, _ = prepared(net, read_data(data), input_table, chosen, priors)
+    sized = chosen.holding(model.net, model.experiments, limits or {})
+    model = model.under(sized.for_compiled_code())
 
     def reaction_network() -> Network:
         return model.sample()

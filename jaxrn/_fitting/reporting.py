@@ -15,6 +15,7 @@ from jaxtyping import Float
 from .._errors import listing
 from .._status import ADVICE, Status
 from .modes import Mode
+from .sizing import Losses
 
 # The first two are the thresholds of Vehtari et al. (2021).
 _MOST_R_HAT = 1.01
@@ -22,6 +23,7 @@ _LEAST_ESS = 100
 _FEWEST_DRAWS = 8  # for any diagnostic of a chain
 _MOST_SATURATED = 0.1  # the share of trajectories that may hit the longest
 _LEAST_RIVAL_MASS = 0.01
+_TRUNCATION = "truncation"
 
 
 def _arviz_without_cache() -> ModuleType:
@@ -144,6 +146,28 @@ def rival_warnings(
                 f"or data that tell them apart."
             )
     return messages
+
+
+def truncation_groups(
+    losses: Losses, by_chain: tuple[int, int], description: str
+) -> dict[str, xr.Dataset]:
+    """The mass that is lost at each draw, and the bound on what that costs the log likelihood."""
+    axes = {"chain": np.arange(by_chain[0]), "draw": np.arange(by_chain[1])}
+    arrays = {"lost_mass": losses.lost_mass, "error": losses.errors.sum(axis=1)}
+    by_draw = {name: (tuple(axes), array.reshape(by_chain)) for name, array in arrays.items()}
+    return {_TRUNCATION: xr.Dataset(by_draw, axes, {"box": description})}
+
+
+def truncation_lines(groups: dict[str, xr.Dataset]) -> list[str]:
+    """A line for a fit whose likelihood was truncated."""
+    if _TRUNCATION not in groups:
+        return []
+    group = groups[_TRUNCATION]
+    return [
+        f"Truncated to {group.attrs['box']}. At any draw, the lost mass is at most "
+        f"{float(group['lost_mass'].max()):.2g}, and the log likelihood's error at most "
+        f"{float(group['error'].max()):.2g}."
+    ]
 
 
 def failure_warnings(status: np.ndarray) -> list[str]:

@@ -14,6 +14,7 @@ from .evaluator import Evaluation, Evaluator
 from .model import Model
 from .modes import ROUNDS, Mode
 from .search import search
+from .sizing import Losses
 
 
 class Request(NamedTuple):
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
     modes: list[Mode]
     likelihood: Likelihood  # with the solver or the particles that were settled on
     messages: list[str]
+    losses: Losses | None = None  # to a truncation, at each draw
 
 
 def likelihood_warnings(model: Model, at_draws: Evaluation) -> list[str]:

@@ -1,4 +1,4 @@
-"""The search for the posterior's modes, which also settles the choice of solver."""
+"""The search for the posterior's modes, which also settles the solver or the truncation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from .evaluator import Evaluator
 from .model import Model
 from .modes import Mode, candidates, climb, distinct_modes
 from .population import Restricted, population_modes, with_groups_alike
+from .sizing import first_sized, sized_about, with_a_possible_point
 
 _TRIAL_POINTS = 16
 
@@ -21,6 +22,35 @@ def _with_settings(model: Model, ode: ODE) -> Model:
 
 
 def search(
+    model: Model,
+    starts: int,
+    rng: np.random.Generator,
+    pool: Executor,
+    tick: Callable[[], object],
+    compile_ahead: Callable[[Model], object],
+) -> tuple[Evaluator, list[Mode]]:
+    """The modes, and an evaluator with the solver or the truncation that suits them."""
+    if not model.likelihood.is_truncated:
+        return _with_best_solver(model, starts, rng, pool, tick, compile_ahead)
+    model = first_sized(model)
+    while True:
+        evaluate = Evaluator(model, pool)
+        points = candidates(model.net, starts, rng)
+        if model.effects.blocks:
+            alike, points = with_groups_alike(evaluate, points, rng)
+            modes = distinct_modes(alike, climb(alike, points, starts, tick), points)
+            evaluate, modes = population_modes(alike, modes, points, starts, rng)
+        else:
+            evaluate = with_a_possible_point(evaluate, points.zs[:_TRIAL_POINTS], pool)
+            modes = distinct_modes(evaluate, climb(evaluate, points, starts, tick), points)
+        evaluate, modes_stand = sized_about(evaluate, modes, rng, pool)
+        if modes_stand:
+            compile_ahead(evaluate.model)
+            return evaluate, modes
+        model = model.under(evaluate.model.likelihood)
+
+
+def _with_best_solver(
     model: Model,
     starts: int,
     rng: np.random.Generator,
@@ -61,4 +91,4 @@ def search(
             if modes[0].steps < budget / 4:  # one subject may be stiff where the typical one is not
                 return final, modes
     stiff = _with_settings(model, dataclasses.replace(ode, solver="stiff"))
-    return search(stiff, starts, rng, pool, tick, compile_ahead)
+    return _with_best_solver(stiff, starts, rng, pool, tick, compile_ahead)

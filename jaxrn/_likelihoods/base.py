@@ -1,8 +1,9 @@
 """`Likelihood`: all that differs between likelihoods, so that no other file tests a name."""
 
 import abc
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,13 @@ class Details(NamedTuple):
     report: Report
     peaks: Float[Array, "*experiment species"]  # the largest mean counts, the start's included
     doubt: Float[Array, "*experiment"]  # above one, the terms should not be trusted
+    # What a truncation may cost the log likelihood along each of its axes, and the mass it loses.
+    errors: Float[Numeric, "*experiment axis"] | None = None
+    lost_mass: Float[Numeric, "*experiment"] | None = None
+
+    @property
+    def truncation_error(self) -> Float[Array, ""]:
+        return jnp.zeros(()) if self.errors is None else jnp.sum(self.errors)
 
     @classmethod
     def of(
@@ -65,6 +73,7 @@ class Likelihood(abc.ABC):
     has_intrinsic_noise: ClassVar[bool] = True
     is_random: ClassVar[bool] = False  # an estimate that takes a key, and has no gradient
     has_ripples: ClassVar[bool] = False  # so the curvature at a point misleads about a mode's width
+    is_truncated: ClassVar[bool] = False  # so it must be sized, from `covering` on, before use
     takes_snapshots: ClassVar[bool] = False
     advice_if_impossible: ClassVar[str] = ""
 
@@ -102,6 +111,45 @@ class Likelihood(abc.ABC):
     ) -> Smoothed:
         """The state at each row given all rows. Needed only if there is intrinsic noise."""
         raise NotImplementedError
+
+    def covering(
+        self, nets: Sequence[Network], experiments: Experiments, follows_rates: bool = True
+    ) -> Self:
+        """With a truncation that is guessed to suit these values, or without them the data."""
+        return self
+
+    def holding(self, net: Network, experiments: Experiments, limits: Mapping[str, int]) -> Self:
+        """As `covering`, and with room for these counts."""
+        if limits:
+            raise UnsupportedError(f"The '{self.name}' likelihood takes no limits. Leave them out.")
+        return self
+
+    def grown(self, errors: Float[np.ndarray, " axis"], lost_mass: float, tolerance: float) -> Self:
+        """With a truncation that is wider where these `Details` show that it must be."""
+        raise NotImplementedError
+
+    def for_compiled_code(self) -> Self:
+        """For values that are not known, so that a truncation cannot grow to suit them."""
+        return self
+
+    def vouched(self, value: Float[Array, ""], details: Details) -> Float[Array, ""]:
+        """The value, or -inf where a truncation `for_compiled_code` is too small."""
+        return value
+
+    def seconds(self, nets: Sequence[Network], experiments: Experiments) -> float:
+        """Roughly how long a truncated likelihood takes at such values, without its gradient."""
+        raise NotImplementedError
+
+    @property
+    def truncated_axes(self) -> int:
+        return 0
+
+    def describe_truncation(self) -> str:
+        return ""
+
+    def gradient_caveats(self, net: Network) -> list[str]:
+        """What a derivative in the network's traced values leaves out."""
+        return []
 
     def stand_ins(self) -> list["Likelihood"]:
         """For a random likelihood, smooth ones whose mode is a place for its chains to start."""

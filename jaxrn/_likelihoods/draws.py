@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays import map_batch, namespace
@@ -17,6 +18,16 @@ def over_draws(function: Callable[..., PyTree], drawn: Network, *each: PyTree) -
     """`function(network, *own)` for each draw, stacked."""
     arrays = {name: drawn._numbers[name] for name in per_path_names(drawn)}
     return map_batch(lambda own, *rest: function(drawn.replace(own), *rest), arrays, *each)
+
+
+def some_draws(drawn: Network, most: int) -> list[Network]:
+    """Networks with one value each: where each value is least and greatest, then evenly spread."""
+    arrays = {name: np.asarray(drawn._numbers[name]) for name in per_path_names(drawn)}
+    count = max(map(len, arrays.values()), default=1)
+    extremes = (int(pick(values)) for values in arrays.values() for pick in (np.argmax, np.argmin))
+    spread = np.linspace(0, count - 1, most).astype(int).tolist()
+    chosen = list(dict.fromkeys([*extremes, *spread]))[:most]
+    return [drawn.replace({name: values[i] for name, values in arrays.items()}) for i in chosen]
 
 
 def _whole(amount: Expression) -> Expression:

@@ -1,12 +1,13 @@
 """`log_likelihood`: the probability of a table of data under a network."""
 
 import functools
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, Seed, is_traced, key_words
+from .._arrays import Numeric, Seed, concrete, is_traced, key_words, untraced
 from .._errors import listing, warn
 from .._formats.tables import Table, read_data
 from .._network.network import Network, checked
@@ -20,6 +21,7 @@ from .base import PARTICLES, Details, Key, Likelihood
 from .own_values import given_own_values
 from .table import likelihood_named
 
+_TOLERANCE = 1e-8  # of what a truncation may cost the log likelihood
 _RELATIONS = {-1: "<", 0: "=", 1: ">"}
 
 
@@ -33,7 +35,40 @@ def compiled(
 ) -> tuple[Float[Array, ""], Details, Float[Array, ""]]:
     """The log likelihood, its details and the doubt about it."""
     value, details = given_own_values(likelihood, net, experiments, own or {}, key)
-    return value, details, likelihood.doubt(details)
+    return likelihood.vouched(value, details), details, likelihood.doubt(details)
+
+
+def sized_at(
+    likelihood: Likelihood,
+    nets: Sequence[Network],
+    experiments: Experiments,
+    tolerance: float = _TOLERANCE,
+    own: OwnValues | None = None,
+) -> Likelihood:
+    """With any truncation grown until its error is within the tolerance at each of these values."""
+    if not likelihood.is_truncated:
+        return likelihood
+    likelihood = likelihood.covering(nets, experiments)
+    for net in nets if tolerance < np.inf else ():
+        while True:
+            details = jax.device_get(untraced(compiled, likelihood, net, experiments, None, own)[1])
+            errors = details.errors.sum(axis=0)
+            if not errors.sum() > tolerance:
+                break
+            likelihood = likelihood.grown(errors, details.lost_mass.max(), tolerance)
+    return likelihood
+
+
+def _sized(
+    likelihood: Likelihood, net: Network, experiments: Experiments, own: OwnValues
+) -> Likelihood:
+    """Under a bare `grad` the values are known. Under `jit` or `vmap` they are not."""
+    if not likelihood.is_truncated:
+        return likelihood
+    net, experiments, own = concrete((net, experiments, own))
+    if is_traced(net, experiments, own):
+        return likelihood.for_compiled_code()
+    return sized_at(likelihood, [net], experiments, own=own)
 
 
 def impossible_cell(
@@ -74,6 +109,7 @@ def log_likelihood(
     particles: int = PARTICLES,
     ode: ODE | None = None,
     inputs: Table | None = None,
+    limits: Mapping[str, int] | None = None,
 ) -> Float[Array, ""]:
     """The log likelihood of the data, summed over experiments. Priors play no part.
 
@@ -83,11 +119,14 @@ def log_likelihood(
         data: Anything that `read_data` takes.
         likelihood: "ode" treats the dynamics as deterministic. "lna" includes intrinsic noise,
             through a Kalman filter. "pclna" is a faster filter for many series of an oscillator.
+            "master" is exact, for small counts.
             "particle" is a random estimate from exact paths, with no gradient.
         key: For "particle", an integer or a JAX key. Without one, a fresh seed is drawn.
         particles: For "particle", how many paths to follow.
         ode: The solver's settings.
         inputs: A table of the columns that `input` and `given` read, if the data lack them.
+        limits: For "master" under `jit` or `vmap`, where its truncation cannot grow by itself: the
+            largest count of a species that it must hold.
     """
     chosen = likelihood_named(likelihood, checked_settings(ode), particles)
     given = checked(without_own_values(net))
@@ -96,7 +135,8 @@ def log_likelihood(
     net, experiments = study.net, study.experiments
     chosen.require_support_of(net, experiments)
     experiments = chosen.condensed(experiments)
-    for message in study.warnings(chosen.has_intrinsic_noise):
+    chosen = _sized(chosen.holding(net, experiments, limits or {}), net, experiments, own)
+    for message in (*study.warnings(chosen.has_intrinsic_noise), *chosen.gradient_caveats(net)):
         warn(message)
     _warn_of_default_noise(given, net)
     words = key_words(key, net, experiments, own) if chosen.is_random else None

@@ -4,6 +4,7 @@ from .._errors import require_choice
 from .._solve.settings import ODE
 from .base import PARTICLES, Likelihood
 from .lna import LinearNoise
+from .master.likelihood import Master
 from .ode import RateEquations
 from .particle import Particle
 from .pclna import PhaseCorrected
@@ -12,6 +13,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     RateEquations.name: RateEquations,
     LinearNoise.name: LinearNoise,
     PhaseCorrected.name: PhaseCorrected,
+    Master.name: Master,
     Particle.name: Particle,
 }
 
