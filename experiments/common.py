@@ -11,6 +11,13 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 OUTPUT = HERE / "output"
+# The model of smfsb's Lotka-Volterra data.
+PREDATION = """
+    X -> 2 X @ birth; X + Y -> 2 Y @ predation; Y -> 0 @ death
+    birth ~ LogNormal(0, 1); predation ~ LogNormal(log(0.005), 1); death ~ LogNormal(log(0.6), 1)
+    X ~ Gamma(50, 1); Y ~ Gamma(100, 1)
+    observe prey ~ Normal(X, 10); observe predator ~ Normal(Y, 10)
+"""
 os.environ.setdefault("MPLBACKEND", "agg")
 
 

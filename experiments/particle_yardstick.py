@@ -6,16 +6,11 @@ Wilkinson's R package smfsb, and influenza_1978.csv (day, in_bed), from the BMJ 
 
 from pathlib import Path
 
-from common import measurements, options, show, timed
+from common import PREDATION, measurements, options, show, timed
 
 import jaxrn
 
-PREDATION = jaxrn.parse("""
-    X -> 2 X @ birth; X + Y -> 2 Y @ predation; Y -> 0 @ death
-    birth ~ LogNormal(0, 1); predation ~ LogNormal(log(0.005), 1); death ~ LogNormal(log(0.6), 1)
-    X ~ Gamma(50, 1); Y ~ Gamma(100, 1)
-    observe prey ~ Normal(X, 10); observe predator ~ Normal(Y, 10)
-""")
+LOTKA_VOLTERRA = jaxrn.parse(PREDATION)
 # Day 1 is the start, with its three boys in bed.
 INFLUENZA = jaxrn.models.sir().extend("""
     t0 = 1; beta ~ LogNormal(log(0.002), 1); mu ~ LogNormal(log(0.5), 1); rho ~ Beta(2, 1)
@@ -64,14 +59,13 @@ given = options(
     only={"default": "", "help": "part of a file's name"},
 )
 if given.quick:
-    table = measurements(PREDATION.replace(X=50, Y=100), [1.0, 2.0], 0)
-    compare("simulated", PREDATION, table, warmup=8, draws=8, starts=2, particles=64)
+    table = measurements(LOTKA_VOLTERRA.replace(X=50, Y=100), [1.0, 2.0], 0)
+    compare("simulated", LOTKA_VOLTERRA, table, warmup=8, draws=8, starts=2)
 else:
-    # Counts this precise need thousands of particles, so the influenza chains are kept short.
-    for name, net, settings in (
-        ("LVnoise10", PREDATION, {}),
-        ("LVpreyNoise10", PREDATION, {}),
-        ("influenza_1978", INFLUENZA, {"particles": 4096, "warmup": 150, "draws": 350}),
+    for name, net in (
+        ("LVnoise10", LOTKA_VOLTERRA),
+        ("LVpreyNoise10", LOTKA_VOLTERRA),
+        ("influenza_1978", INFLUENZA),
     ):
         if given.only in name:
-            compare(name, net, jaxrn.read_data(given.data / f"{name}.csv"), **settings)
+            compare(name, net, jaxrn.read_data(given.data / f"{name}.csv"))

@@ -5,12 +5,16 @@ Both are tuned on all chains together during warm-up, and then held. The residua
 random effects take Crank-Nicolson steps (Cotter et al., 2013), which suit any number of them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-_TAILS = 5  # the degrees of freedom of the independent proposal
+_TAILS = 5  # the degrees of freedom of the residuals' proposal
+# The independent proposal mixes a Gaussian and a Student t, which share a centre and a scale.
+_HEAVY_TAILS = 3
+_HEAVY_SHARES = np.linspace(0.2, 1, 9)
 _WALKING_SHARES = (0.05, 0.6)  # where independent draws are accepted as often as steps, and never
 _WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
 _RESIDUAL_STEPS = (1.0, 1.0, 1.0, 0.6, 0.2)  # the share of each residual's sd that is drawn anew
@@ -29,17 +33,25 @@ class _SharedProposal(NamedTuple):
     centre: Coordinates
     factor: Float[np.ndarray, "shared shared"]
     walking_share: float = 0.4
+    heavy_share: float = 0.8
 
-    def _log_density(self, z: Coordinates) -> float:
-        distance = np.sum(np.linalg.solve(self.factor, z - self.centre) ** 2)
-        return -(_TAILS + len(z)) / 2 * np.log1p(distance / _TAILS)
+    def _log_density(self, z: Float[np.ndarray, "*draw shared"]) -> Float[np.ndarray, "*draw"]:
+        size, half = len(self.centre), _HEAVY_TAILS / 2
+        distance = np.sum(np.linalg.solve(self.factor, (z - self.centre).T) ** 2, axis=0)
+        scale = math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(half)
+        heavy = scale - (half + size / 2) * np.log1p(distance / _HEAVY_TAILS)
+        light = -distance / 2 + (math.log1p(-self.heavy_share) if self.heavy_share < 1 else -np.inf)
+        return np.logaddexp(math.log(self.heavy_share) + heavy, light)
 
     def move(self, z: Coordinates, rng: np.random.Generator) -> Proposed:
         step = self.factor @ rng.normal(size=len(z))
         if rng.uniform() < self.walking_share:
             return Proposed(z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0, True)
-        new = self.centre + step / np.sqrt(rng.chisquare(_TAILS) / _TAILS)
-        return Proposed(new, self._log_density(z) - self._log_density(new), False)
+        if rng.uniform() < self.heavy_share:
+            step /= np.sqrt(rng.chisquare(_HEAVY_TAILS) / _HEAVY_TAILS)
+        new = self.centre + step
+        before, after = self._log_density(np.stack([z, new]))
+        return Proposed(new, before - after, False)
 
     def adapted(
         self, zs: Float[np.ndarray, "draw shared"], walking_share: float
@@ -49,7 +61,9 @@ class _SharedProposal(NamedTuple):
         offsets = zs - zs.mean(axis=0)
         cov = trust * offsets.T @ offsets / len(zs) + (1 - trust) * self.factor @ self.factor.T
         centre = trust * zs.mean(axis=0) + (1 - trust) * self.centre
-        return _SharedProposal(centre, np.linalg.cholesky(cov), walking_share)
+        factor = np.linalg.cholesky(cov)
+        mixtures = (_SharedProposal(centre, factor, walking_share, s) for s in _HEAVY_SHARES)
+        return max(mixtures, key=lambda mixture: mixture._log_density(zs).sum())
 
 
 class _ResidualProposal(NamedTuple):

@@ -20,12 +20,16 @@ from .model import Model
 from .modes import Mode, candidates, of_shared
 from .proposals import Proposal
 from .request import Outcome, Request
+from .steady_terms import steady_terms
 
 _WARMUP_ROUNDS = 4
 _RETUNED_AFTER = 2  # rounds, by when the chains know the exact posterior better than a stand-in
 _RETUNING_SLACK = 1.6
 _TYPICAL_POINTS = 8
 _FIRST_TRIES = 60
+# Where moves are cheap beside compiling and warm-up, a kept draw follows several.
+_MOST_MOVES_PER_DRAW = 4
+_EVENTS_PER_DRAW = 400_000
 _LEAST_ACCEPTANCE = 0.03
 
 
@@ -89,33 +93,44 @@ def _stacked(moves: Iterable[_Move]) -> _Move:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *moves)
 
 
+def _moves_per_draw(moves: _Move) -> int:
+    """Enough for one to be accepted, as far as that is cheap."""
+    wanted = np.ceil(1 / max(moves.chance.mean(), 1 / _MOST_MOVES_PER_DRAW))
+    return int(np.clip(_EVENTS_PER_DRAW / max(moves.point.events.mean(), 1), 1, wanted))
+
+
 def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tuple[Model, _Move]:
     """The model with the particles that were settled on, and the moves after warm-up."""
     model, proposal, _ = start
     generators = request.rng.spawn(request.chains)
     latest = [_first_point(model, proposal, own) for own in generators]
 
-    def run(model: Model, proposal: Proposal, count: int) -> _Move:
+    def run(model: Model, proposal: Proposal, count: int, moves_per_draw: int = 1) -> _Move:
+        def move(c: int) -> _Move:
+            z, correction, is_walk = proposal.move(latest[c].z, generators[c])
+            tried = estimate(model, z, generators[c])
+            chance = np.exp(min(tried.density - latest[c].density + correction, 0.0))
+            if generators[c].uniform() < chance:
+                latest[c] = tried
+            return _Move(latest[c], chance, is_walk, tried.status)
+
         def chain(c: int, stop: threading.Event) -> list[_Move]:
             moves: list[_Move] = []
             while len(moves) < count and not stop.is_set():
-                z, correction, is_walk = proposal.move(latest[c].z, generators[c])
-                tried = estimate(model, z, generators[c])
-                chance = np.exp(min(tried.density - latest[c].density + correction, 0.0))
-                if generators[c].uniform() < chance:
-                    latest[c] = tried
-                moves.append(_Move(latest[c], chance, is_walk, tried.status))
+                moves.append([move(c) for _ in range(moves_per_draw)][-1])
                 tick()
             return moves
 
         threads = min(request.chains, 2 * cores())
         return _stacked(map(_stacked, in_threads(chain, range(request.chains), threads)))
 
+    moves_per_draw = 1
     rounds = np.array_split(np.arange(request.warmup), _WARMUP_ROUNDS)
     for number, part in enumerate(filter(len, rounds), start=1):
         moves = run(model, proposal, len(part))
         zs = moves.point.z[:, len(part) // 4 :].reshape(-1, model.size)
         proposal = proposal.adapted(zs, moves.chance.ravel(), moves.is_walk.ravel())
+        moves_per_draw = _moves_per_draw(moves)
         if number == _RETUNED_AFTER and request.particles is None:
             model = grown(model, zs, request.rng, _RETUNING_SLACK).model
             # A chain may be stuck on a lucky estimate from fewer particles.
@@ -124,7 +139,7 @@ def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tupl
                 new if np.isfinite(new.density) else old
                 for old, new in zip(latest, again, strict=True)
             ]
-    return model, run(model, proposal, request.draws)
+    return model, run(model, proposal, request.draws, moves_per_draw)
 
 
 def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
@@ -143,7 +158,7 @@ def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
         request.chains,
         flat.z,
         flat.values,
-        flat.terms,
+        steady_terms(model, flat, request.rng),
         statistics,
         start.modes,
         model.likelihood,

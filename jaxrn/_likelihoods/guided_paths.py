@@ -46,6 +46,12 @@ def can_be_guided(structure: Structure) -> bool:
     return is_small and not (structure.events or structure.depends_on_time)
 
 
+def _one_if_zero(whole: ByLane) -> ByLane:
+    """By arithmetic: over a few lanes, a comparison compiles to a branch that is mispredicted."""
+    nearness = 1 - abs(whole)
+    return (nearness + abs(nearness)) / 2
+
+
 def _step(step: Step, tilts: Tilts, is_blind: Bool[Array, " lane"], walk: _Walk) -> _Walk:
     rates = step.propensities(step.process.kinetics.t0, walk.counts)
     factors = []
@@ -65,11 +71,12 @@ def _step(step: Step, tilts: Tilts, is_blind: Bool[Array, " lane"], walk: _Walk)
     chosen = jnp.where(when < step.target, passed, -1.0) / jnp.where(mark < np.inf, 1.0, 0.5)
     t = jnp.minimum(when, step.target)
 
-    counts, product = list(walk.counts), walk.product
-    for j, change in enumerate(step.process.changes()):
-        product = product * jnp.where(chosen == j, factors[j], 1.0)
+    fired = [_one_if_zero(chosen - j) for j in range(len(rates))]
+    counts = list(walk.counts)
+    for has_fired, change in zip(fired, step.process.changes(), strict=True):
         for i, amount in change.items():
-            counts[i] = counts[i] + jnp.where(chosen == j, amount, 0.0)
+            counts[i] = counts[i] + has_fired * amount
+    product = walk.product * (1 + sum(x * (f - 1) for x, f in zip(fired, factors, strict=True)))
     log_ratio = walk.log_ratio - (t - walk.t) * (sum(tilted) - sum(rates))
     return _Walk(t, counts, product, log_ratio, walk.steps + 1)
 

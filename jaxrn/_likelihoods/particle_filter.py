@@ -132,7 +132,9 @@ def particle_filter(
         logs = jnp.cumsum(jnp.where(usable, densities, -np.inf), axis=1)
         logs += jnp.where(alive, carried, 0.0)[:, None]
         totals = jax.nn.logsumexp(logs, axis=0) - np.log(particles)
-        terms = jnp.where(totals == -np.inf, -np.inf, jnp.diff(totals, prepend=0.0))
+        # An empty cell has no term, so what the weights gained waits for the next full one.
+        shown = jnp.where(jnp.cumsum(~jnp.isnan(row.values)) > 0, totals, 0.0)
+        terms = jnp.where(totals == -np.inf, -np.inf, jnp.diff(shown, prepend=0.0))
         is_lost = totals[-1] == -np.inf
         weights = jnp.where(is_lost, 1.0, jnp.exp(logs[:, -1] - totals[-1]))
         promise = jnp.ones(particles)
@@ -144,7 +146,8 @@ def particle_filter(
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)
         branched = kernel._branched(paths, ancestors, t, is_lost)
-        swarm = _Swarm(_reset(branched, row, net._structure), -jnp.log(promise[ancestors]))
+        owed = jnp.where(is_lost, 0.0, totals[-1] - shown[-1])
+        swarm = _Swarm(_reset(branched, row, net._structure), owed - jnp.log(promise[ancestors]))
         return swarm, _Step(filtered, status, is_lost)
 
     read = rows._replace(times=as_read(net._structure, rows.times))

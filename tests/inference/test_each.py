@@ -229,7 +229,7 @@ def test_the_particle_filter_gives_conjugate_rates_under_a_fixed_population():
     counts = np.array([0, 2, 5])
     table = {"experiment": list("abc"), "time": np.ones(3), "y": counts}
     fit = jaxrn.fit(
-        net, table, "particle", chains=2, warmup=400, draws=2000, starts=4, progress=False
+        net, table, "particle", chains=2, warmup=400, draws=800, starts=4, progress=False
     )
     assert_matches(fit, {"k": ((4 + counts) / 3, np.sqrt(4 + counts) / 3)}, 0.15)
 

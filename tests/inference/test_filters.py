@@ -53,9 +53,9 @@ def test_pseudo_marginal_mcmc_matches_quadrature():
         {"t": TIMES, "y": SEEN},
         "particle",
         warmup=200,
-        draws=2000,
+        draws=1000,
         chains=2,
-        particles=256,
+        particles=128,
         starts=2,
     )
     k = np.linspace(0.1, 20, 120)
