@@ -59,14 +59,14 @@ def _within_tolerance(
         outcome = method(model, request)
         if outcome.losses is None or outcome.losses.worst <= sizing.TOLERANCE:
             return outcome
-        try:
-            model = sizing.grown(model.under(outcome.likelihood), outcome.losses, sizing.TOLERANCE)
-        except UnsupportedError as limit:
+        if outcome.losses.wider is None:
             message = (
                 f"At some draws the truncation may cost the log likelihood as much as "
-                f"{outcome.losses.worst:.2g}, so the posterior's tails may be wrong. {limit}"
+                f"{outcome.losses.worst:.2g}, so the posterior's tails may be wrong. It can grow "
+                f"no further. Use narrower priors, or likelihood='particle'."
             )
             return outcome._replace(messages=[*outcome.messages, message])
+        model = model.under(outcome.losses.wider)
 
 
 def fit(

@@ -7,7 +7,7 @@ from .evaluator import Evaluation, Evaluator
 from .model import Model
 from .modes import Mode
 from .request import Outcome, Request, likelihood_warnings
-from .sizing import Losses
+from .sizing import losses_at
 
 _NEWTON_STEPS = 4
 # Past any of these, a Gaussian is said not to be like the posterior.
@@ -61,7 +61,8 @@ def gaussian_outcome(
     at = Evaluation(*(field[kept] for field in results))
     messages += likelihood_warnings(evaluate.model, at)
     likelihood = evaluate.model.likelihood
-    return Outcome(1, zs[kept], at.values, at.terms, {}, modes, likelihood, messages, Losses.of(at))
+    losses = losses_at(evaluate, zs[kept], at, request.pool)
+    return Outcome(1, zs[kept], at.values, at.terms, {}, modes, likelihood, messages, losses)
 
 
 def by_laplace(model: Model, request: Request) -> Outcome:

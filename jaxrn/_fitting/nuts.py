@@ -28,7 +28,7 @@ from .evaluator import Evaluator
 from .model import Model
 from .modes import Mode
 from .request import Outcome, Request, likelihood_warnings
-from .sizing import Losses
+from .sizing import losses_at
 
 _STRETCH = 250  # the most draws in one call of compiled code
 _STRETCH_SECONDS = 0.25
@@ -238,7 +238,7 @@ def by_nuts(model: Model, request: Request) -> Outcome:
     nearby = _statuses_nearby(evaluate, zs, statistics["diverging"].ravel(), request.rng)
     messages = reporting.failure_warnings(nearby) + likelihood_warnings(model, at)
     likelihood = evaluate.model.likelihood
-    losses = Losses.of(at)
+    losses = losses_at(evaluate, zs, at, request.pool)
     return Outcome(
         request.chains, zs, at.values, at.terms, statistics, modes, likelihood, messages, losses
     )

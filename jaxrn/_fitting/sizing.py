@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import UnsupportedError, warn
+from .._likelihoods.base import Likelihood
 from .._likelihoods.master.box import ALTERNATIVES
 from .._network.network import Network
 from .evaluator import Evaluation, Evaluator
@@ -36,6 +37,7 @@ class Losses(NamedTuple):
 
     errors: Float[np.ndarray, "point axis"]
     lost_mass: Float[np.ndarray, " point"]
+    wider: Likelihood | None = None  # one that was found to hold all of these points
 
     @classmethod
     def of(cls, at: Evaluation) -> "Losses":
@@ -49,6 +51,28 @@ class Losses(NamedTuple):
 def grown(model: Model, losses: Losses, tolerance: float) -> Model:
     errors = losses.errors.max(axis=0)
     return model.under(model.likelihood.grown(errors, float(losses.lost_mass.max()), tolerance))
+
+
+def losses_at(evaluate: Evaluator, zs: Points, at: Evaluation, pool: Executor) -> Losses:
+    """A bound that is past the tolerance may be loose. So a wider truncation measures the error."""
+    losses = Losses.of(at)
+    bounds = losses.errors.sum(axis=1)
+    suspects = np.flatnonzero(bounds > TOLERANCE)
+    if not len(suspects):
+        return losses
+    there = Evaluation(*(field[suspects] for field in at))
+    try:
+        while Losses.of(there).worst > _TOLERANCE_AT_PROBES:
+            evaluate = Evaluator(
+                grown(evaluate.model, Losses.of(there), _TOLERANCE_AT_PROBES), pool
+            )
+            there = evaluate(zs[suspects])
+    except UnsupportedError:
+        return losses
+    measured = np.abs(at.potential[suspects] - there.potential) + there.errors.sum(axis=1)
+    errors = losses.errors.copy()
+    errors[suspects] *= np.minimum(measured / bounds[suspects], 1.0)[:, None]
+    return Losses(errors, losses.lost_mass, evaluate.model.likelihood)
 
 
 def _networks(model: Model, values: Points) -> list[Network]:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import integrate, linalg, special, stats
 
 import jaxrn
 from jaxrn import JaxrnWarning, UnsupportedError
@@ -101,6 +101,21 @@ def test_doses_switches_and_inputs():
     assert_slopes(net, data, ["k", "T", "due"])
 
 
+def test_rates_that_vary_smoothly_and_a_narrow_pulse():
+    net = jaxrn.parse(
+        """0 -> X @ a * (1 + sin(w * t)) + 100 * exp(-((t - 1.23) / 0.01)^2); X -> 0 @ 0.5 * t
+        a = 4; w = 3; observe y = X"""
+    )
+
+    def arriving(t):
+        rate = 4 * (1 + np.sin(3 * t)) + 100 * np.exp(-(((t - 1.23) / 0.01) ** 2))
+        return rate * np.exp((t**2 - 9) / 4)
+
+    mean = integrate.quad(arriving, 0, 3, points=[1.2, 1.23, 1.26], epsabs=1e-12)[0]
+    data = {"time": [3], "y": [7]}
+    assert master(net, data) == pytest.approx(stats.poisson.logpmf(7, mean), abs=1e-6)
+
+
 def test_reported_cases_of_an_outbreak():
     net = jaxrn.parse(
         """infection: S + I -> 2 I @ 0.15; I -> R @ 0.5; S = 10; I = 2
@@ -176,6 +191,7 @@ def test_impossible_data_are_named():
     ("text", "reason"),
     [
         ("0 -> X @ 1e5; X -> Y @ 1; Y -> X @ 1", "limit of 1,000,000.*'lna'.*'particle'"),
+        ("0 -> X @ mod(t, 24) < 12", "when a rate jumps"),
         ("0 -> X @ 1; when X > 3: X = 0", "must be watched for"),
         ("0 -> X @ k; k = 1; when t >= 1: k = X", "sets k from the counts"),
     ],

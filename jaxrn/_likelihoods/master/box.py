@@ -12,6 +12,7 @@ from ..._errors import UnsupportedError, listing
 
 MAX_STATES = 1_000_000
 MAX_BAND_ENTRIES = 30_000_000  # of the elimination that gives a long-run law
+MAX_WORK = 2e10  # states times steps, in one evaluation
 ALTERNATIVES = "Use likelihood='lna' for large counts, or 'particle'."
 _GROWTH = 1.5
 _GROWTH_IF_FAR_SHORT = 2.5

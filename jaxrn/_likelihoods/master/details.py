@@ -9,6 +9,7 @@ from ..._kinetics.counts import JumpProcess
 from ..._network.network import Network
 from ..._network.structure import SIZE
 from ..._observation.experiment import Experiment
+from ..._solve.settings import ODE
 from ..._solve.stepping import Report
 from ..._status import Status
 from ..base import Details
@@ -55,7 +56,7 @@ def _errors(passed: Passed, log_shares: Float[Array, "*start #row"]) -> Float[Ar
 
 
 def details_of(
-    box: Box, most_steps: int, started: Network, experiment: Experiment, to_the_end: bool = False
+    box: Box, ode: ODE, started: Network, experiment: Experiment, to_the_end: bool = False
 ) -> Details:
     """`to_the_end` counts what is lost after the last measurement too, as a forecast must."""
     process = JumpProcess.of(started)
@@ -65,7 +66,7 @@ def details_of(
 
     def from_start(start: Start) -> Passed:
         def at_depth(depth: Array) -> Passed:
-            return through(Evolution(box, process, most_steps, depth), reader, start)
+            return through(Evolution(box, process, ode, depth), reader, start)
 
         if snapshots is not None and stays_steady(started._structure):
             return at_depth(jnp.asarray(FIRST_DEPTH))

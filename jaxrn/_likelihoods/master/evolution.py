@@ -9,19 +9,25 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Numeric
 from ..._kinetics.counts import JumpProcess, Watch
+from ..._kinetics.forcing import forcings, variation
 from ..._kinetics.frozen import unmoved
-from ..._kinetics.long_run import finite_times, last_change, reaches_long_run
+from ..._kinetics.kinetics import Kinetics
+from ..._kinetics.long_run import finite_times, is_over, last_change, reaches_long_run
 from ..._kinetics.switches import switches
-from ..._solve.stepping import select
+from ..._solve.settings import ODE
 from ..._status import Status
-from .box import Box
+from .box import MAX_WORK, Box
 from .generator import Generator, generator
 from .law import Counts, Law, certain, counts_at, counts_of, placed
+from .layout import is_forced
 from .long_run import long_run
+from .magnus import Varying, stepped
 from .starts import Start
-from .uniformisation import NEGLIGIBLE_FAULT, Moved, uniformised
+from .uniformisation import DEPTH_TO_SPARE, NEGLIGIBLE_FAULT, Moved, uniformised
 
 _FAR = 1e30  # a time; beyond any data, and still finite when doubled
+_NOTABLE_PULSE = 0.1  # of a forcing's range, that a step may not pass over unseen
+_SHORTEST_PULSE = 1e-7  # of the interval
 
 
 class Progress(NamedTuple):
@@ -49,20 +55,39 @@ class Progress(NamedTuple):
 class Evolution(NamedTuple):
     box: Box
     process: JumpProcess
-    most_steps: int
+    ode: ODE
     depth: Float[Array, ""]  # as in `uniformised`
+
+    @property
+    def most_steps(self) -> int:
+        return min(self.ode.max_steps, int(MAX_WORK / self.box.states))
 
     def _switch_times(self) -> Float[Array, " switch"]:
         kinetics = self.process.kinetics
         gaps = switches(kinetics.written).gaps
         return jnp.array([kinetics.crossing(gap)[0] for gap in gaps], float)
 
-    def _rates(self, progress: Progress) -> Generator:
+    def _held(self, progress: Progress) -> Kinetics:
         """With each switch held on the side of it that has been reached."""
         times = jnp.clip(jax.lax.stop_gradient(self._switch_times()), -_FAR, _FAR)
         held = times + jnp.where(progress.passed, 1.0, -1.0) * (1 + jnp.abs(times))
-        process = JumpProcess(self.process.kinetics.holding(tuple(held)))
-        return generator(self.box, process, progress.t, progress.law)
+        return self.process.kinetics.holding(tuple(held))
+
+    def _rates(self, progress: Progress, t: Float[Array, ""]) -> Generator:
+        return generator(self.box, JumpProcess(self._held(progress)), t, progress.law)
+
+    def _varying(self, progress: Progress, end: Float[Array, ""]) -> Varying:
+        kinetics, run = jax.lax.stop_gradient((self._held(progress), (progress.t, end)))
+
+        def hides_a_pulse(first: Array, last: Array) -> Array:
+            if not forcings(kinetics.structure):
+                return jnp.asarray(False)
+            within, change = variation(kinetics, (first, last), run)
+            is_short = last - first <= _SHORTEST_PULSE * (run[1] - run[0])
+            return jnp.any(within - change > _NOTABLE_PULSE) & ~is_short
+
+        floor = jnp.exp(DEPTH_TO_SPARE - self.depth)
+        return Varying(lambda t: self._rates(progress, t), hides_a_pulse, self.ode.rtol, floor)
 
     def moved_to(self, progress: Progress, counts: Counts) -> Progress:
         """With each state's probability at its new counts, and the box placed about them."""
@@ -101,7 +126,13 @@ class Evolution(NamedTuple):
         is_live = (progress.status == Status.OK) & jnp.any(progress.law.p > 0)
         duration = jnp.where(is_live, duration, 0.0)
         left = jnp.maximum(self.most_steps - progress.steps, 0)
-        moved = uniformised(self._rates(progress), progress.law.p, duration, self.depth, left)
+        p = progress.law.p
+        if is_forced(self.process.kinetics.written):
+            begun = Moved(p, jnp.zeros_like(progress.lost), progress.status, jnp.zeros((), int))
+            varying = self._varying(progress, end)
+            moved = stepped(varying, begun, progress.t, duration, self.depth, left)
+        else:
+            moved = uniformised(self._rates(progress, progress.t), p, duration, self.depth, left)
         return progress.after(moved)._replace(t=end)
 
     def _after_events(self, progress: Progress) -> Progress:
@@ -174,8 +205,10 @@ class Evolution(NamedTuple):
             return progress
 
         def settled(progress: Progress) -> Progress:
-            progress = progress.after(long_run(self.box, self._rates(progress), progress.law.p))
-            failed = progress.failing(Status.NO_STEADY_STATE)
-            return select(last_change(kinetics) <= end, progress, failed)
+            law = progress.law
+            progress = progress.after(long_run(self.box, self._rates(progress, end), law.p))
+            far_corner = jnp.stack(counts_at(self.box, law, self.box.shape)) / self.process.size
+            is_alone = is_over(*jax.lax.stop_gradient((kinetics, end, far_corner)))
+            return progress.failing(jnp.where(is_alone, Status.OK, Status.NO_STEADY_STATE))
 
         return jax.lax.cond(is_long_run, settled, lambda same: same, progress)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import UnsupportedError
-from ..._kinetics.switches import switches
+from ..._kinetics.switches import switches, thawed
 from ..._kinetics.triggers import triggers
 from ..._language.expression import TIME
 from ..._language.statements import Observation, expressions_of
@@ -46,12 +46,18 @@ def require_timed(structure: Structure, needed: Iterable[int]) -> None:
                 f"An event sets {name} from the counts, so it is random, and the 'master' "
                 f"likelihood follows only whole counts. {ALTERNATIVES}"
             )
-    if TIME in switches(structure).structure.rate_inputs:
+    held = switches(structure)
+    for jump in (node for node in held.others if TIME in held.structure.inputs(node)):
         raise UnsupportedError(
-            f"The 'master' likelihood needs rates that are constant between switches, events and "
-            f"rows of an input, but here one varies with t. Hold it in steps, as 'input' without "
-            f"'linear' does. {ALTERNATIVES}"
+            f"The 'master' likelihood must know when a rate jumps, and cannot tell that of "
+            f"'{expression_text(thawed(jump))}'. Set a parameter with events instead, as in "
+            f"'every 24 from 12: light = 0'. {ALTERNATIVES}"
         )
+
+
+def is_forced(structure: Structure) -> bool:
+    """Whether a rate varies with time between switches and events."""
+    return TIME in switches(structure).structure.rate_inputs
 
 
 def reassigned(structure: Structure) -> Bool[np.ndarray, " species"]:

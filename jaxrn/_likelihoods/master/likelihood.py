@@ -22,13 +22,12 @@ from ..base import Details, Key, Likelihood, Smoothed
 from ..draws import with_whole_starts
 from ..particle import Particle
 from ..simulators import JUMP_METHODS
-from .box import ALTERNATIVES, MAX_STATES, Box
+from .box import ALTERNATIVES, MAX_STATES, MAX_WORK, Box
 from .details import details_of
 from .layout import needed_species, require_timed
 from .smoothing import smoothed_exactly
 from .survey import Survey, survey
 
-MAX_WORK = 2e10  # states times steps, in one evaluation
 _SECONDS_PER_WORK = 4e-9  # on one CPU core
 _TRACED_TOLERANCE = 1e-6  # in the log likelihood
 _TRACED_MARGIN = 4.0  # times the states, shared among the axes that have no cap
@@ -62,8 +61,7 @@ class Master(Likelihood):
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         box = self.box
         assert box is not None, "size the likelihood first"
-        most_steps = min(self.ode.max_steps, int(MAX_WORK / box.states))
-        return experiments.map(lambda *one: details_of(box, most_steps, *one), net)
+        return experiments.map(lambda *one: details_of(box, self.ode, *one), net)
 
     def _affordable(self, found: Survey) -> Self:
         found.box.require_within_limits()
@@ -158,6 +156,6 @@ class Master(Likelihood):
     ) -> Smoothed:
         """Every species is counted here. Where that is too much work, particles serve instead."""
         try:
-            return smoothed_exactly(self.ode.max_steps, drawn, experiment, paths, rng)
+            return smoothed_exactly(self.ode, drawn, experiment, paths, rng)
         except UnsupportedError:
             return Particle(self.ode).smooth(drawn, experiment, paths, rng)

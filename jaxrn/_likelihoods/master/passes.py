@@ -16,9 +16,9 @@ from .evolution import Evolution, Progress
 from .law import Law, counts_of, marginal
 from .readings import Reader, Reading
 from .starts import Start
+from .uniformisation import DEPTH_TO_SPARE
 
 FIRST_DEPTH = 36.0  # as in `uniformised`
-_DEPTH_TO_SPARE = 25.0  # beyond the greatest surprise, for a relative error of about 1e-11
 _GREATEST_DEPTH = 700.0  # where float64 ends
 _MOST_AT_ONCE = 2**17  # rows times states, of snapshots
 
@@ -144,7 +144,7 @@ def deep_enough(through: Callable[[Array], Passed]) -> Passed:
     def again(carry: tuple[Passed, Array, Array]) -> tuple[Passed, Array, Array]:
         _, _, depth = carry
         passed = through(depth)
-        wanted = jnp.minimum(jnp.max(passed.reading.surprise) + _DEPTH_TO_SPARE, _GREATEST_DEPTH)
+        wanted = jnp.minimum(jnp.max(passed.reading.surprise) + DEPTH_TO_SPARE, _GREATEST_DEPTH)
         is_short = (wanted > depth) & jnp.all(passed.statuses == Status.OK)
         return passed, is_short, wanted + 1
 

@@ -17,6 +17,7 @@ from ..._kinetics.long_run import ready_for
 from ..._network.network import Network
 from ..._network.structure import SIZE
 from ..._observation.experiment import Experiment
+from ..._solve.settings import ODE
 from ..._solve.tangents import push
 from ..._status import Status
 from ..base import Smoothed
@@ -67,9 +68,9 @@ def _ancestor(
 
 
 def _one_path(
-    box: Box, most_steps: int, started: Network, experiment: Experiment, words: UInt32[Array, " 2"]
+    box: Box, ode: ODE, started: Network, experiment: Experiment, words: UInt32[Array, " 2"]
 ) -> Smoothed:
-    evolution = Evolution(box, JumpProcess.of(started), most_steps, jnp.asarray(_DEPTH))
+    evolution = Evolution(box, JumpProcess.of(started), ode, jnp.asarray(_DEPTH))
     reader = Reader(box, experiment, experiment.kinetics(started, SIZE))
     stops = stops_of(evolution, experiment.rows)
     keys = jax.random.split(
@@ -105,23 +106,21 @@ def _one_path(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _paths(
-    box: Box, most_steps: int, drawn: Network, experiment: Experiment, keys: UInt32[Array, "draw 2"]
+    box: Box, ode: ODE, drawn: Network, experiment: Experiment, keys: UInt32[Array, "draw 2"]
 ) -> Smoothed:
-    return over_draws(
-        lambda net, key: _one_path(box, most_steps, net, experiment, key), drawn, keys
-    )
+    return over_draws(lambda net, key: _one_path(box, ode, net, experiment, key), drawn, keys)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _losses(
-    box: Box, most_steps: int, started: Network, experiment: Experiment
+    box: Box, ode: ODE, started: Network, experiment: Experiment
 ) -> tuple[Array, Array, Array]:
-    details = details_of(box, most_steps, started, experiment, to_the_end=True)
+    details = details_of(box, ode, started, experiment, to_the_end=True)
     return details.errors, details.lost_mass, details.report.steps
 
 
 def smoothed_exactly(
-    most_steps: int, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
+    ode: ODE, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
 ) -> Smoothed:
     """Raises `UnsupportedError` if a box for every species would be too much work."""
     drawn = ready_for(drawn, experiment.rows.times)
@@ -135,10 +134,10 @@ def smoothed_exactly(
         if work > _AFFORDABLE_WORK or box.states * len(experiment.rows.times) > _MOST_STORED:
             raise UnsupportedError(f"Smoothing through {box.describe()} is too much work.")
         errors, lost, taken = map(
-            np.array, zip(*(_losses(box, most_steps, net, experiment) for net in nets), strict=True)
+            np.array, zip(*(_losses(box, ode, net, experiment) for net in nets), strict=True)
         )
         if errors.sum(axis=1).max() <= _TOLERANCE:
             keys = rng.integers(2**32, size=(paths, 2), dtype=np.uint32)
-            return _paths(box, most_steps, drawn, experiment, keys)
+            return _paths(box, ode, drawn, experiment, keys)
         box = box.grown(errors.max(axis=0), lost.max(), _TOLERANCE)
         steps = max(steps, float(np.median(taken)))

@@ -16,7 +16,7 @@ from ..._language.expression import Name
 from ..._network.network import Network
 from ..._observation.experiment import Experiment, Experiments
 from .box import ALTERNATIVES, Box
-from .layout import box_of, caps, needed_species, reassigned
+from .layout import box_of, caps, is_forced, needed_species, reassigned
 from .passes import stays_steady
 from .starts import first_counts, start_sources
 
@@ -29,6 +29,7 @@ _PILOT_POINTS = 9  # within each interval
 _MOST_PILOT_CALLS = 2000
 _LONG = 1e6  # a time by which rate equations have settled
 _STEPS_PER_STOP = 15  # of uniformisation, besides those that the rates ask for
+_FORCED_COST = 20  # times the steps, where rates vary with time
 
 Counts = Float[np.ndarray, " species"]
 
@@ -270,4 +271,5 @@ def _steps(
     if is_traced(started, stops):
         return steps
     span = np.max(stops, initial=started.t0, where=stops < np.inf) - started.t0
-    return steps + span * _pace(started, box.reactions, tops, start)
+    steps += span * _pace(started, box.reactions, tops, start)
+    return steps * (_FORCED_COST if is_forced(structure) else 1)

@@ -14,6 +14,7 @@ from ..._status import Status
 from .generator import Generator, shifted
 
 NEGLIGIBLE_FAULT = 1e-7  # the flow through bad propensities that rounding may explain
+DEPTH_TO_SPARE = 25.0  # beyond the greatest surprise, for a relative error of about 1e-11
 _LEAST_PACE = 1e-30  # so that a time or a rate of zero still has its derivative
 
 
