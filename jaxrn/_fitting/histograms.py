@@ -18,7 +18,7 @@ _FEWEST_CELLS = 5  # in the average histogram
 
 
 def histogram_samples(posterior: Posterior, number: int | None) -> list[Sample]:
-    """None if the data are series, or if the cells are spread over too many times to bin."""
+    """Empty if the data are series, or if the cells are spread over too many times to bin."""
     experiments = posterior.study.experiments
     if not experiments.are_snapshots:
         return []
@@ -38,7 +38,8 @@ def _inner_edges(law: Law) -> Float[np.ndarray, " edge"]:
     bins = int(np.clip(_BINS_PER_CUBE_ROOT * np.cbrt(law.sample.weights.sum()), *_BINS))
     if not law.step:
         half = 0.0 if high > low else law.edges[1] - law.edges[0]
-        return np.linspace(*np.clip([low - half, high + half], *law.limits), bins + 1)
+        low, high = np.clip([low - half, high + half], *law.limits)
+        return np.linspace(low, high, bins + 1)
     steps = max(round((high - low) / law.step), 1)
     stride = 1 if steps <= _BINS[1] else -(-steps // bins)
     return np.minimum(low + law.step * np.arange(0, steps + stride, stride), law.limits[1])

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -81,7 +82,9 @@ def _step(posterior: Posterior, number: int, column: int) -> float:
     observation = experiment.observations[column]
     if isinstance(NOISE[observation.family], CountNoise):
         return 1.0
-    if observation.family != EXACT or experiment.rows.parameters:
+    structure = posterior.study.net._structure
+    sources = structure.with_sources(structure.inputs(*observation.expressions))
+    if observation.family != EXACT or not sources.isdisjoint(experiment.rows.parameters):
         return 0.0
     kinetics = experiment.kinetics(experiment.started(posterior.typical(number)), SIZE)
     step = whole_step(observation, kinetics)
@@ -98,7 +101,7 @@ def _without_grid(sample: Sample, observation: Observation, step: float) -> Law:
     if is_logarithmic:
         values = np.log(values)
     if step:  # a limit lies midway between a value that is beyond it and one that is not
-        counts = np.asarray(cleared(values / step, sides))
+        counts = np.asarray(cleared(jnp.asarray(values / step), jnp.asarray(sides)))
         bounds = np.where(sides < 0, np.ceil(counts) - 0.5, np.floor(counts) + 0.5)
         values = np.where(sides == 0, values, step * bounds)
     low = np.max(values[sides < 0], initial=-np.inf)
@@ -116,8 +119,8 @@ def _with_grid(law: Law, margin: float) -> Law:
         # Even near the middle of the data, and ever wider in the tails.
         lower, middle, upper = np.quantile(law.values, [0.25, 0.5, 0.75])
         scale = max(upper - lower, _FINEST * reach)
-        ends = np.arcsinh((np.array([low - reach, high + reach]) - middle) / scale)
-        marks = middle + scale * np.sinh(np.linspace(*ends, 2 * _POINTS + 1))
+        first, last = np.arcsinh((np.array([low - reach, high + reach]) - middle) / scale)
+        marks = middle + scale * np.sinh(np.linspace(first, last, 2 * _POINTS + 1))
         return law._replace(points=marks[1::2], edges=marks[::2])
     first = np.floor((low - reach if low < -law.step else max(low - reach, 0)) / law.step)
     count = int(np.ceil((high + reach) / law.step) - first) + 1

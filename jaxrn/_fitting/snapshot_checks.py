@@ -21,7 +21,8 @@ def _sums(law: Law, rng: np.random.Generator) -> tuple[Sums, Sums, float]:
 
     A residual is in standard deviations of the fitted law, so that times and experiments pool.
     """
-    masses = law.masses / law.masses.sum(axis=1, keepdims=True)
+    masses = law.masses + np.finfo(float).tiny  # a stray draw may have none on the grid
+    masses /= masses.sum(axis=1, keepdims=True)
     points = np.clip(law.points, *law.limits)
     pooled = masses.mean(axis=0)
     mean = pooled @ points
@@ -47,7 +48,7 @@ def _features(sums: Sums) -> dict[str, np.ndarray]:
 
 
 def _require_mass(law: Law, name: str) -> None:
-    if law.masses.sum(axis=1).min() < _LEAST_MASS:
+    if law.masses.sum(axis=1).mean() < _LEAST_MASS:
         raise JaxrnError(
             f"The fitted law of '{name}' at time {law.sample.rows.times[0]:g} is far from the "
             f"data, or far narrower, so the model does not fit them. See fit.plot()."
