@@ -3,6 +3,7 @@
 The likelihood is given a made-up table, with a grid of values in one column and the rest empty.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,8 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._errors import UnsupportedError
 from .._language.statements import EXACT, Observation
+from .._likelihoods.base import Likelihood
+from .._likelihoods.draws import some_draws
 from .._likelihoods.exact_columns import whole_step
+from .._likelihoods.log_likelihood import sized_at
 from .._network.structure import SIZE
 from .._noise.base import CountNoise
 from .._noise.exact import cleared
@@ -32,6 +37,7 @@ _FINEST = 1e-3  # the least width of the even part of a grid, as a share of its 
 _WIDENINGS = 3  # each of which triples the margin
 _LEAST_MASS = 0.999
 _MOST_SETTINGS = 16  # of the parameters that differ by row, in the mixture that stands for all
+_SIZING_DRAWS = 8
 _WHOLE = 1e-6
 
 
@@ -146,6 +152,11 @@ def _settings(sample: Sample) -> tuple[dict[str, np.ndarray], Float[np.ndarray, 
     return {name: np.asarray(values[firsts]) for name, values in parameters.items()}, shares
 
 
+def _alone(experiment: Experiment) -> Experiments:
+    only = np.zeros(1, int)
+    return Experiments(jax.tree.map(lambda leaf: np.asarray(leaf)[None], experiment), only, only)
+
+
 def _made_up(experiment: Experiment, laws: Sequence[Law]) -> Experiments:
     """Each law's points under each of its settings. Sizes repeat, to share compiled code."""
     snapshots = experiment.snapshots
@@ -164,15 +175,26 @@ def _made_up(experiment: Experiment, laws: Sequence[Law]) -> Experiments:
         rows=rows._replace(times=snapshots.times[rows.times]),
         snapshots=snapshots._replace(moments=rows.times, weights=np.ones(len(rows.times))),
     )
-    only = np.zeros(1, int)
-    return Experiments(jax.tree.map(lambda leaf: np.asarray(leaf)[None], made_up), only, only)
+    return _alone(made_up)
+
+
+def _sized(posterior: Posterior, number: int, grid: Experiments) -> Likelihood:
+    """Any truncation is as accurate as the data need, and then holds the grid if it can."""
+    likelihood = posterior.likelihood
+    if not likelihood.is_truncated:
+        return likelihood
+    nets = some_draws(posterior._drawn(_SIZING_DRAWS, number)[0], _SIZING_DRAWS)
+    likelihood = sized_at(likelihood, nets, _alone(posterior.study.experiments[number]))
+    with contextlib.suppress(UnsupportedError):
+        return likelihood.covering(nets, grid)
+    return likelihood
 
 
 def _with_masses(posterior: Posterior, laws: Sequence[Law], draws: int) -> list[Law]:
     study = posterior.study
     number = laws[0].sample.number
     experiments = _made_up(study.experiments[number], laws)
-    likelihood = posterior.likelihood
+    likelihood = _sized(posterior, number, experiments)
     terms, status = row_terms(likelihood, study, experiments, posterior.thinned(draws))
     raise_if_failed(status.max(), 0, experiments.stops[0, -1:])
     densities = np.nan_to_num(np.exp(terms[:, 0]), posinf=0.0).reshape(len(terms), -1, _POINTS)
