@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-_TAILS = 5  # the degrees of freedom of the residuals' proposal
+_TAILS = 5  # the degrees of freedom of each Student t
 # The independent proposal mixes a Gaussian and a Student t, which share a centre and a scale.
-_HEAVY_TAILS = 3
 _HEAVY_SHARES = np.linspace(0.2, 1, 9)
 _WALKING_SHARES = (0.05, 0.6)  # where independent draws are accepted as often as steps, and never
 _WALKING_STEPS = (0.7, 2.2)  # about the optimal 2.38 / √d, and a shorter one for sticky places
@@ -36,10 +35,10 @@ class _SharedProposal(NamedTuple):
     heavy_share: float = 0.8
 
     def _log_density(self, z: Float[np.ndarray, "*draw shared"]) -> Float[np.ndarray, "*draw"]:
-        size, half = len(self.centre), _HEAVY_TAILS / 2
+        size, half = len(self.centre), _TAILS / 2
         distance = np.sum(np.linalg.solve(self.factor, (z - self.centre).T) ** 2, axis=0)
         scale = math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(half)
-        heavy = scale - (half + size / 2) * np.log1p(distance / _HEAVY_TAILS)
+        heavy = scale - (half + size / 2) * np.log1p(distance / _TAILS)
         light = -distance / 2 + (math.log1p(-self.heavy_share) if self.heavy_share < 1 else -np.inf)
         return np.logaddexp(math.log(self.heavy_share) + heavy, light)
 
@@ -48,7 +47,7 @@ class _SharedProposal(NamedTuple):
         if rng.uniform() < self.walking_share:
             return Proposed(z + step * rng.choice(_WALKING_STEPS) / np.sqrt(len(z)), 0.0, True)
         if rng.uniform() < self.heavy_share:
-            step /= np.sqrt(rng.chisquare(_HEAVY_TAILS) / _HEAVY_TAILS)
+            step /= np.sqrt(rng.chisquare(_TAILS) / _TAILS)
         new = self.centre + step
         before, after = self._log_density(np.stack([z, new]))
         return Proposed(new, before - after, False)

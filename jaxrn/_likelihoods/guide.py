@@ -72,6 +72,7 @@ class Tilts(NamedTuple):
     level: Float[Array, "*stage reaction"]
     trend: Float[Array, "*stage reaction"]
     feedback: Float[Array, "*stage reaction species"]
+    events: Float[Array, "*stage"]  # about how many the smoothed path has
 
 
 class Guide(NamedTuple):
@@ -199,8 +200,10 @@ def _before_stage(end: Outlook, stage: _Stage) -> tuple[Outlook, _Views]:
     return start, _Views(start, end, blurred)
 
 
-def _tilts(changes: Array, duration: Array, stage: _Stage, views: _Views) -> Tilts:
+def _tilts(kinetics: Kinetics, duration: Array, stage: _Stage, views: _Views) -> Tilts:
     """A reaction's tilt is one plus the gain in log outlook that it brings, to first order."""
+    size, changes = kinetics.constants[SIZE], jnp.asarray(kinetics.stoichiometry())
+    rates = size * kinetics.rates(kinetics.t0, (stage.start + stage.end) / (2 * size))
     early, late = (matmul(changes.T, view.curvature) for view in (views.start, views.end))
     # The inverse of a curvature is about linear in time, so the middle has the harmonic mean.
     first, last = (jnp.sum(each * changes.T, axis=1) for each in (early, late))
@@ -216,6 +219,7 @@ def _tilts(changes: Array, duration: Array, stage: _Stage, views: _Views) -> Til
         jnp.where(is_sound, level, 1.0),
         jnp.where(is_sound, trend, 0.0),
         jnp.where(is_sound[:, None], feedback, 0.0),
+        jnp.sum(rates) * duration,
     )
 
 
@@ -274,6 +278,5 @@ def guide_for(net: Network, experiment: Experiment, start: Float[Array, " specie
     stages, views, after = jax.lax.fori_loop(
         0, _PASSES, improve, (*unguided, blank(len(durations)))
     )
-    changes = jnp.asarray(dynamics.stoichiometry())
-    tilts = jax.vmap(jax.vmap(lambda *each: _tilts(changes, *each)))(durations, stages, views)
+    tilts = jax.vmap(jax.vmap(lambda *each: _tilts(dynamics, *each)))(durations, stages, views)
     return Guide(tilts, after)

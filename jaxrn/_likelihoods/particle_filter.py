@@ -15,7 +15,7 @@ from .._network.structure import Structure
 from .._observation.experiment import Experiment, Experiments, Rows
 from .._simulation.burn_in import after_last_change, times_to_run
 from .._simulation.kernel import Job, Paths
-from .._simulation.randomness import streams, uniform
+from .._simulation.randomness import Stream, streams, uniform
 from .._simulation.ssa import SSA
 from .._solve.stepping import Report
 from .._status import Status
@@ -98,7 +98,7 @@ def particle_filter(
     finite = times_to_run(net, rows.times)
     times = rows.times if finite is None else finite
     job = Job(net, times[:1], key, ids[:-1])
-    chances = streams(key, ids[-1:])
+    chances = Stream(*(part[0] for part in streams(key, ids[-1:])))
     kinetics = experiment.kinetics(net)
 
     def to_long_run(paths: Paths) -> Paths:
@@ -117,12 +117,12 @@ def particle_filter(
         swarm: _Swarm, inputs: tuple[Array, Array, Rows, Guide | None]
     ) -> tuple[_Swarm, _Step]:
         index, t, row, guide = inputs
-        for_ancestors, for_blind = (uniform(chances.word(2 * index + k))[0] for k in (0, 1))
         if guide is None:
             paths, carried = blindly(swarm.paths, index, t), swarm.log_weights
         else:
             process = JumpProcess.of(net)
-            paths, undoing = guided(process, guide.tilts, swarm.paths, for_blind, kernel.max_events)
+            own, most = chances.child(2 * index + 1), _MOST_EVENTS / max(particles, _FEWEST_BLIND)
+            paths, undoing = guided(process, guide.tilts, swarm.paths, own, most)
             carried = swarm.log_weights + undoing
         states = paths.ys[:, 0] / net.size
         alive = paths.status == Status.OK
@@ -141,7 +141,7 @@ def particle_filter(
         if guide is not None:
             promise = _promise(guide.outlook, paths.ys[:, 0], logs[:, -1])
         weights *= promise
-        ancestors = _systematic(weights, for_ancestors)
+        ancestors = _systematic(weights, uniform(chances.word(2 * index)))
         outgrew = (paths.status == Status.EVENT_LIMIT) | (paths.status == Status.COUNT_LIMIT)
         status = jnp.max(jnp.where(outgrew & jnp.any(alive), Status.OK, paths.status))
         filtered = Filtered(terms, jnp.var(weights) / particles, states, ancestors)

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 import jaxrn
 from jaxrn._fitting.proposals import Proposal
 from jaxrn._fitting.steady_terms import regressed
+from jaxrn._likelihoods import guided_paths
 from jaxrn._likelihoods.particle import Particle
 from jaxrn._observation.study import study_of
 
@@ -60,9 +61,22 @@ def terms():
 def test_the_mean_likelihood_is_the_master_equations(name, terms):
     estimates = np.exp(terms[0][:, list(SERIES).index(name)].sum(axis=(1, 2)))
     ratios = estimates / forward_algorithm(*SERIES[name])
-    print(name, ratios.mean(), stats.sem(ratios))
     assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
     assert ratios.std() < 1.5
+
+
+def test_coins_end_long_paths_and_keep_the_mean(monkeypatch):
+    for name, value in {"_SUSPECT_FACTOR": 0, "_SUSPECT_FLOOR": 3, "_BLOCK": 1}.items():
+        monkeypatch.setattr(guided_paths, name, value)
+    net = jaxrn.parse("0 -> X @ 15; observe y ~ Poisson(X)")
+    study = study_of(net, jaxrn.read_data({"t": [1.0], "y": [17]}), None)
+    one = lambda key: Particle(jaxrn.ODE(), 4)(study.net, study.experiments, key)[0]
+    keys = np.random.default_rng(0).integers(2**32, size=(4000, 2), dtype=np.uint32)
+    counts = np.arange(80)
+    exact = stats.poisson.pmf(counts, 15) @ stats.poisson.pmf(17, counts)
+    ratios = np.exp(jax.jit(lambda keys: jax.lax.map(one, keys))(keys)) / exact
+    assert np.mean(ratios == 0) > 0.05
+    assert abs(ratios.mean() - 1) < 3 * stats.sem(ratios) < 0.1
 
 
 def test_an_empty_cell_has_no_term(terms):
