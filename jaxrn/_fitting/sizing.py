@@ -25,7 +25,7 @@ _PLAUSIBLE = 12  # below the mode, in logs, besides two for each coordinate
 _SURVEYED_DRAWS = 8
 _MOST_BLIND_GROWTHS = 3
 # Of one evaluation without its gradient. A fit needs thousands, and NUTS about 50,000.
-_MOST_SECONDS = 2.0
+_MOST_SECONDS = 0.25
 _NOTABLE_SECONDS = 0.03
 _MODEST_SECONDS = 2e-3
 

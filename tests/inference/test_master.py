@@ -181,6 +181,29 @@ def test_under_jit_a_box_that_is_too_small_says_so():
     assert wide(300.0) == pytest.approx(np.log(birth_death_step(0, 3, 1, a=300)), abs=1e-6)
 
 
+def test_paths_past_an_exact_count_need_no_states():
+    """The mean passes ten million, but a birth process never comes back to 6."""
+    net = jaxrn.parse("X -> 2 X @ 1; X = 5; observe y = X")
+    exact = stats.nbinom.logpmf(1, 5, np.exp(-15))
+    assert master(net, {"time": [15], "y": [6]}) == pytest.approx(exact, abs=1e-8)
+
+
+def test_a_fit_grows_its_box_and_smooths_exactly(tmp_path):
+    net = jaxrn.parse("0 -> X @ a; a ~ Gamma(20, 10); observe y ~ Binomial(X, 0.25)")
+    data = {"time": [10], "y": [40]}
+    fit = jaxrn.fit(net, data, "master", "map", draws=400, starts=2, progress=False)
+    assert fit.mode["a"] == pytest.approx(60 / 12.5, rel=1e-4)
+    fit.save(tmp_path / "fit.nc")
+    loaded = jaxrn.load_fit(tmp_path / "fit.nc")
+    assert "lost mass is at most" in repr(loaded)
+    assert loaded.idata["truncation"]["error"].max() <= 1e-3
+    # Given a, the arrivals that were not seen are Poisson, and all are spread evenly in time.
+    halfway, end = loaded.smooth([5, 10], draws=100)["X"].T
+    unseen = 7.5 * fit.samples["a"].mean()
+    assert end.mean() == pytest.approx(40 + unseen, abs=3)
+    assert np.std((halfway - end / 2) / np.sqrt(end / 4)) == pytest.approx(1, abs=0.25)
+
+
 def test_impossible_data_are_named():
     net = jaxrn.parse("0 -> X @ 2; observe y = X")
     with pytest.warns(JaxrnWarning, match="y = 1 at time 2"):

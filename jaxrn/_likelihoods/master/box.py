@@ -123,9 +123,10 @@ class Box:
 
     def require_within_limits(self) -> None:
         if self.states > MAX_STATES:
+            hint = " Counts that grow for ever have no steady state." if self.has_long_run else ""
             raise UnsupportedError(
                 f"The 'master' likelihood would need {self.describe()} or more, past its limit of "
-                f"{MAX_STATES:,}. {ALTERNATIVES}"
+                f"{MAX_STATES:,}. {ALTERNATIVES}{hint}"
             )
         if self.has_long_run and self.states * self.band > MAX_BAND_ENTRIES:
             raise UnsupportedError(

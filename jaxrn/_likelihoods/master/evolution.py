@@ -17,7 +17,7 @@ from ..._kinetics.switches import switches
 from ..._solve.settings import ODE
 from ..._status import Status
 from .box import MAX_WORK, Box
-from .generator import Generator, generator
+from .generator import Fence, Generator, generator
 from .law import Counts, Law, certain, counts_at, counts_of, placed
 from .layout import is_forced
 from .long_run import long_run
@@ -57,6 +57,7 @@ class Evolution(NamedTuple):
     process: JumpProcess
     ode: ODE
     depth: Float[Array, ""]  # as in `uniformised`
+    fence: Fence | None = None
 
     @property
     def most_steps(self) -> int:
@@ -74,7 +75,7 @@ class Evolution(NamedTuple):
         return self.process.kinetics.holding(tuple(held))
 
     def _rates(self, progress: Progress, t: Float[Array, ""]) -> Generator:
-        return generator(self.box, JumpProcess(self._held(progress)), t, progress.law)
+        return generator(self.box, JumpProcess(self._held(progress)), t, progress.law, self.fence)
 
     def _varying(self, progress: Progress, end: Float[Array, ""]) -> Varying:
         kinetics, run = jax.lax.stop_gradient((self._held(progress), (progress.t, end)))

@@ -25,9 +25,24 @@ class Generator(NamedTuple):
         return sum(self.reactions)
 
 
-def generator(box: Box, process: JumpProcess, t: Numeric, law: Law) -> Generator:
+class Fence(NamedTuple):
+    """A count that will be seen exactly, of a species that moves one way (Ho et al., 2018).
+
+    No path comes back from beyond it, so states there need not move, and the box can end there.
+    """
+
+    species: int
+    direction: int
+    seen: Float[Array, ""]  # NaN if it is not seen
+
+
+def generator(
+    box: Box, process: JumpProcess, t: Numeric, law: Law, fence: Fence | None = None
+) -> Generator:
     counts = counts_of(box, law)
     possible = are_possible(box, counts)
+    if fence is not None:
+        possible &= ~(fence.direction * (counts[fence.species] - fence.seen) > 0)
     places = coordinates(box.shape)
     propensities = process.propensities(t, counts)
     within: dict[int, Rates] = {}

@@ -8,11 +8,12 @@ from jaxtyping import Bool, Float, Int
 from ..._errors import UnsupportedError
 from ..._kinetics.switches import switches, thawed
 from ..._kinetics.triggers import triggers
-from ..._language.expression import TIME
-from ..._language.statements import Observation, expressions_of
+from ..._language.expression import TIME, Name
+from ..._language.statements import EXACT, Observation, expressions_of
 from ..._network.conservation import reduce_changes
 from ..._network.printing import expression_text
 from ..._network.structure import Structure
+from ..._observation.experiment import Experiment
 from .box import ALTERNATIVES, Axis, Box
 
 
@@ -64,6 +65,21 @@ def reassigned(structure: Structure) -> Bool[np.ndarray, " species"]:
     """The amounts that something besides a reaction sets."""
     targets = {a.target for event in structure.events for a in event.assignments}
     return np.isin(structure.species, [*targets, *structure.counters]) & ~structure.signed
+
+
+def exact_counts(experiment: Experiment, structure: Structure) -> dict[int, int]:
+    """By column of a series, each species that it counts exactly and that no event sets."""
+    if experiment.snapshots is not None:
+        return {}
+    targets = {a.target for event in structure.events for a in event.assignments}
+    plain = {Name(name): i for i, name in enumerate(structure.species) if name not in targets}
+    return {
+        column: plain[o.expressions[0]]
+        for column, o in enumerate(experiment.observations)
+        if o.family == EXACT
+        and o.expressions[0] in plain
+        and o.name not in experiment.rows.censoring
+    }
 
 
 def caps(

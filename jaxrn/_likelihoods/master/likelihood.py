@@ -28,7 +28,7 @@ from .layout import needed_species, require_timed
 from .smoothing import smoothed_exactly
 from .survey import Survey, survey
 
-_SECONDS_PER_WORK = 4e-9  # on one CPU core
+_SECONDS_PER_WORK = 2e-9  # on one CPU core
 _TRACED_TOLERANCE = 1e-6  # in the log likelihood
 _TRACED_MARGIN = 4.0  # times the states, shared among the axes that have no cap
 

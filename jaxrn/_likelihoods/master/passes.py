@@ -56,9 +56,11 @@ def stops_of(evolution: Evolution, rows: Rows) -> Stop:
     return Stop(read, times, is_long_run, jnp.append(False, closes[:-1]))
 
 
-def predicted(evolution: Evolution, progress: Progress, stop: Stop) -> Progress:
+def predicted(evolution: Evolution, reader: Reader, progress: Progress, stop: Stop) -> Progress:
     """From the law given one row to that at the next."""
     structure = evolution.process.kinetics.written
+    if (fenced := reader.fence(stop.row)) is not None:
+        evolution = evolution._replace(fence=fenced[1])
     counts = counts_of(evolution.box, progress.law)
     for name in structure.counters:
         i = structure.index[name]
@@ -76,7 +78,7 @@ def filtered(reader: Reader, progress: Progress, row: Rows) -> tuple[Progress, R
 
 def through_series(evolution: Evolution, reader: Reader, start: Start) -> Passed:
     def visit(progress: Progress, stop: Stop) -> tuple[Progress, tuple]:
-        progress = predicted(evolution, progress, stop)
+        progress = predicted(evolution, reader, progress, stop)
         mean = _mean_counts(evolution, progress.law)
         given, reading = filtered(reader, progress, stop.row)
         following = given._replace(lost=jnp.zeros_like(given.lost))

@@ -15,7 +15,9 @@ from ..._network.structure import SIZE, Structure
 from ..._noise.exact import agrees
 from ..._observation.experiment import Experiment, Rows
 from .box import Box
+from .generator import Fence
 from .law import Law, coordinates, counts_at
+from .layout import exact_counts
 
 # A row that seems impossible is believed to be so once less than exp(−this) has been lost.
 _SURPRISE_IF_IMPOSSIBLE = 70.0
@@ -54,6 +56,15 @@ class Reader(NamedTuple):
         """Those that any column reads."""
         return sorted({k for o in self.experiment.observations for k in self._axes_of(o)})
 
+    def fence(self, row: Rows) -> tuple[int, Fence] | None:
+        """The first column that counts a one-way axis, and where it stops paths in this row."""
+        steps = {axis.species: axis.steps for axis in self.box.axes}
+        for column, i in exact_counts(self.experiment, self.kinetics.written).items():
+            if i in steps and min(steps[i]) * max(steps[i]) >= 0:
+                seen = jnp.round(row.values[column] * self.kinetics.constants[SIZE])
+                return column, Fence(i, int(np.sign(sum(steps[i]))), seen)
+        return None
+
     def _log_densities(self, law: Law, row: Rows, column: int) -> Float[Array, "..."]:
         """Over the axes that the column reads; the rest have a width of one."""
         axes = self._axes_of(self.experiment.observations[column])
@@ -67,9 +78,14 @@ class Reader(NamedTuple):
 
     def read(self, law: Law, p: Float[Array, "..."], row: Rows) -> tuple[Array, Reading]:
         """`p` has the box's shape, or is summed over axes that no column reads."""
-        terms = []
+        observations = self.experiment.observations
+        columns = list(range(len(observations)))
+        if (fenced := self.fence(row)) is not None:  # states beyond it must go before others count
+            columns.insert(0, columns.pop(fenced[0]))
+        terms = {}
         surprise = jnp.zeros(())
-        for column, observation in enumerate(self.experiment.observations):
+        for column in columns:
+            observation = observations[column]
             is_empty = jnp.isnan(row.values[column])
             logs = self._log_densities(law, row, column)
             others = tuple(k for k in range(p.ndim) if logs.shape[k] < p.shape[k])
@@ -83,9 +99,10 @@ class Reader(NamedTuple):
             best = 0.0 if observation.family == EXACT else jnp.max(fixed)
             surprise += jnp.where(is_empty, 0.0, jnp.where(total > 0, best - term, np.inf))
             p = jnp.where(is_empty, p, _normalised(weighted, total))
-            terms.append(term)
+            terms[column] = term
         surprise = jnp.where(jnp.all(jnp.isnan(row.values)), -np.inf, surprise)
-        return p, Reading(jnp.stack(terms), jax.lax.stop_gradient(surprise))
+        in_order = jnp.stack([terms[column] for column in sorted(terms)])
+        return p, Reading(in_order, jax.lax.stop_gradient(surprise))
 
     def counted_axes(self) -> list[int] | None:
         """Each column's axis, if every column is the exact count along an axis of its own."""

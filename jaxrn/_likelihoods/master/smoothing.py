@@ -44,15 +44,19 @@ def _chosen(weights: Float[Array, " option"], key: Array) -> Int[Array, ""]:
 
 
 def _ancestor(
-    evolution: Evolution, before: Progress, stop: Stop, state: Int[Array, ""], key: Array
+    evolution: Evolution,
+    reader: Reader,
+    before: Progress,
+    stop: Stop,
+    state: Int[Array, ""],
+    key: Array,
 ) -> Int[Array, ""]:
     """A state of the row before, given the `state` at this stop."""
     p = before.law.p
 
     def chance(p: Array) -> Array:
-        return predicted(evolution, before._replace(law=before.law._replace(p=p)), stop).law.p[
-            state
-        ]
+        moving = before._replace(law=before.law._replace(p=p))
+        return predicted(evolution, reader, moving, stop).law.p[state]
 
     def halve(carry: tuple[Bool[Array, " state"], Array]) -> tuple[Array, Array]:
         candidates, key = carry
@@ -78,7 +82,7 @@ def _one_path(
     )
 
     def visit(progress: Progress, stop: Stop) -> tuple[Progress, tuple[Progress, Array]]:
-        given, reading = filtered(reader, predicted(evolution, progress, stop), stop.row)
+        given, reading = filtered(reader, predicted(evolution, reader, progress, stop), stop.row)
         return given, (given, jnp.sum(reading.terms))
 
     def forwards(start: Start) -> tuple[Progress, Array]:
@@ -91,7 +95,7 @@ def _one_path(
 
     def back(state: Array, step: tuple[Progress, Stop, Array]) -> tuple[Array, Array]:
         before, stop, key = step
-        return _ancestor(evolution, before, stop, state, key), state
+        return _ancestor(evolution, reader, before, stop, state, key), state
 
     last = _chosen(history.law.p[-1], keys[0]).astype(int)
     befores = jax.tree.map(lambda leaf: leaf[:-1], history)

@@ -16,13 +16,14 @@ from ..._language.expression import Name
 from ..._network.network import Network
 from ..._observation.experiment import Experiment, Experiments
 from .box import ALTERNATIVES, Box
-from .layout import box_of, caps, is_forced, needed_species, reassigned
+from .layout import box_of, caps, exact_counts, is_forced, needed_species, reassigned
 from .passes import stays_steady
 from .starts import first_counts, start_sources
 
 _REACH = 7.0  # in the sd of a Poisson count, on each side
 _MARGIN = 16  # counts
 _TAIL_OF_CELLS = 1.5  # how far a box for snapshots goes beyond their largest count
+_FENCE_MARGIN = 1.2  # since a box keeps some room behind
 _LARGEST_COUNT = 1e12
 _MOST_SURVEYED = 8  # experiments whose rate equations are followed
 _PILOT_POINTS = 9  # within each interval
@@ -203,12 +204,13 @@ def survey_of(
         )
     starts = np.array([_known_start(started) for started, _ in cases])
     spacing = -(-len(cases) // (draws * _MOST_SURVEYED))
-    extent = _Extent(np.zeros(starts.shape[1]), np.zeros(starts.shape[1]))
+    seen = extent = _Extent(np.zeros(starts.shape[1]), np.zeros(starts.shape[1]))
     for number, ((started, experiment), start) in enumerate(zip(cases, starts, strict=True)):
-        extent = extent.joined(_of_data(started, experiment, start))
+        seen = seen.joined(_of_data(started, experiment, start))
         stops = _stops(experiment)
         if follows_rates and number % spacing == 0 and not is_traced(started, stops):
             extent = extent.joined(_of_rates(started, changes, stops, start))
+    extent = extent.joined(seen)
 
     needed = needed_species(structure, example.observations)
     counted = ~structure.signed & (counts_all | np.isin(np.arange(len(structure.species)), needed))
@@ -230,6 +232,11 @@ def survey_of(
         is_one_way = (changes >= 0).all(axis=0) | (changes <= 0).all(axis=0)
         sides = np.where(is_one_way, 1, 2)
         widths = np.minimum(tops, np.ceil(sides * (extent.swing + reach) + _MARGIN))
+        for column, i in exact_counts(example, structure).items():
+            if is_one_way[i] and not is_counter[i] and _is_always_seen(cases, column):
+                fenced = _FENCE_MARGIN * (seen.swing[i] + np.abs(changes[:, i]).max() + 1)
+                widths[i] = min(widths[i], np.ceil(fenced))
+                break
     widths = np.maximum(widths, [(limits or {}).get(name, 0) + 1 for name in structure.species])
     observed = structure.inputs(*(o.expressions[0] for o in example.observations))
     given = [] if like is None else [axis.species for axis in like.axes]
@@ -245,6 +252,17 @@ def survey_of(
         for (started, experiment), start in zip(cases, starts, strict=True)
     ]
     return Survey(box, float(np.median(np.reshape(steps, (draws, -1)).sum(axis=1))))
+
+
+def _is_always_seen(cases: Sequence[tuple[Network, Experiment]], column: int) -> bool:
+    """Rows that take no time, as those that pad an experiment, may be empty."""
+    for started, experiment in cases:
+        rows = experiment.rows
+        if is_traced(rows, started.t0):
+            return False
+        if np.any(np.isnan(rows.values[:, column]) & (np.diff(rows.times, prepend=started.t0) > 0)):
+            return False
+    return True
 
 
 def _rounded_up(widths: Counts) -> Counts:
