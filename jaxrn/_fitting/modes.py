@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._errors import JaxrnError
 from .._likelihoods.log_likelihood import impossible_cell
 from .._network.network import Network
-from .._status import ADVICE, Status
+from .._status import Status
 from .curvature import laplace_factor
 from .evaluator import Evaluation, Evaluator
 from .optimum import descend
@@ -108,7 +108,8 @@ def _no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
         )
         cause = f"For example, {cause}. Check the starts, the noise and the priors"
     else:
-        cause = f"Every solve failed: {ADVICE[Status(int(np.bincount(results.status).argmax()))]}"
+        commonest = Status(int(np.bincount(results.status).argmax()))
+        cause = f"Every solve failed: {evaluate.model.likelihood.advice[commonest]}"
     return JaxrnError(
         f"None of {len(results.status)} points drawn from the prior can explain the data. {cause}."
     )

@@ -236,7 +236,9 @@ def by_nuts(model: Model, request: Request) -> Outcome:
     zs = by_chain.reshape(-1, by_chain.shape[-1])
     at = evaluate(zs)
     nearby = _statuses_nearby(evaluate, zs, statistics["diverging"].ravel(), request.rng)
-    messages = reporting.failure_warnings(nearby) + likelihood_warnings(model, at)
+    messages = reporting.failure_warnings(nearby, model.likelihood.advice) + likelihood_warnings(
+        model, at
+    )
     likelihood = evaluate.model.likelihood
     losses = losses_at(evaluate, zs, at, request.pool)
     return Outcome(

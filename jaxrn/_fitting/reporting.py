@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import tempfile
 import warnings
+from collections.abc import Mapping
 from types import ModuleType
 
 import numpy as np
@@ -170,7 +171,7 @@ def truncation_lines(groups: dict[str, xr.Dataset]) -> list[str]:
     ]
 
 
-def failure_warnings(status: np.ndarray) -> list[str]:
+def failure_warnings(status: np.ndarray, advice: Mapping[Status, str] = ADVICE) -> list[str]:
     """`status` is that of solves at points scattered closely about the draws."""
     failed = status[status != Status.OK]
     if not len(failed):
@@ -178,5 +179,5 @@ def failure_warnings(status: np.ndarray) -> list[str]:
     return [
         f"The solve failed at {len(failed)} of {len(status)} points tried around the posterior, "
         f"and the fit counts such values as impossible. Most often, "
-        f"{ADVICE[Status(int(np.bincount(failed).argmax()))]}."
+        f"{advice[Status(int(np.bincount(failed).argmax()))]}."
     ]

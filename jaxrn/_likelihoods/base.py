@@ -19,7 +19,7 @@ from .._simulation.kernel import Kernel
 from .._solve.settings import ODE
 from .._solve.stepping import Report
 from .._solve.tangents import in_forward_mode
-from .._status import Status
+from .._status import ADVICE, Status
 from .small_counts import small_count_warnings
 
 PARTICLES = 1024
@@ -76,6 +76,7 @@ class Likelihood(abc.ABC):
     is_truncated: ClassVar[bool] = False  # so it must be sized, from `covering` on, before use
     takes_snapshots: ClassVar[bool] = False
     advice_if_impossible: ClassVar[str] = ""
+    advice: ClassVar[Mapping[Status, str]] = ADVICE  # for each way in which it can fail
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 2)

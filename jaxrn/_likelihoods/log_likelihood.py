@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numeric, Seed, concrete, is_traced, key_words, untraced
-from .._errors import listing, warn
+from .._errors import JaxrnError, listing, warn
 from .._formats.tables import Table, read_data
 from .._network.network import Network, checked
 from .._network.printing import observation_text
 from .._observation.experiment import Experiments
 from .._observation.grouping import OwnValues, own_values, without_own_values
 from .._observation.study import study_of
-from .._solve.flow import raise_if_failed
 from .._solve.settings import ODE, checked_settings
+from .._status import Status
 from .base import PARTICLES, Details, Key, Likelihood
 from .own_values import given_own_values
 from .table import likelihood_named
@@ -146,7 +146,10 @@ def log_likelihood(
     if not np.isfinite(value):
         report = details.report
         worst = np.argmax(np.asarray(report.status))
-        raise_if_failed(report.status[worst], report.reached[worst], experiments.stops[worst])
+        if (status := Status(int(report.status[worst]))) != Status.OK:
+            stops = experiments.stops[worst]
+            time = stops[min(int(report.reached[worst]), len(stops) - 1)]
+            raise JaxrnError(f"The solve failed before t = {time:g}: {chosen.advice[status]}.")
         cell = impossible_cell(details.terms, experiments)
         warn(f"The log likelihood is -inf: at these values, {cell}.{chosen.advice_if_impossible}")
     elif doubt > 1:

@@ -7,6 +7,7 @@ from scipy import integrate, linalg, special, stats
 
 import jaxrn
 from jaxrn import JaxrnWarning, UnsupportedError
+from jaxrn._fitting.reporting import truncation_lines
 
 GENE = """
 Off <-> On @ kon, koff; On -> On + M @ s; M -> 0 @ 1; Off = 1
@@ -195,13 +196,19 @@ def test_a_fit_grows_its_box_and_smooths_exactly(tmp_path):
     assert fit.mode["a"] == pytest.approx(60 / 12.5, rel=1e-4)
     fit.save(tmp_path / "fit.nc")
     loaded = jaxrn.load_fit(tmp_path / "fit.nc")
-    assert "lost mass is at most" in repr(loaded)
+    assert "lost mass is at most" in truncation_lines(loaded._groups)[0]
     assert loaded.idata["truncation"]["error"].max() <= 1e-3
     # Given a, the arrivals that were not seen are Poisson, and all are spread evenly in time.
     halfway, end = loaded.smooth([5, 10], draws=100)["X"].T
     unseen = 7.5 * fit.samples["a"].mean()
     assert end.mean() == pytest.approx(40 + unseen, abs=3)
     assert np.std((halfway - end / 2) / np.sqrt(end / 4)) == pytest.approx(1, abs=0.25)
+
+
+def test_rates_that_are_too_fast_get_advice_that_applies():
+    net = jaxrn.parse("A <-> B @ 1e6, 1e6; A = 10; observe y = A")
+    with pytest.raises(jaxrn.JaxrnError, match="fastest state.*max_steps"):
+        master(net, {"time": [1], "y": [4]})
 
 
 def test_impossible_data_are_named():

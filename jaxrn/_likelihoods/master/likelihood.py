@@ -18,6 +18,7 @@ from ..._network.network import Network
 from ..._observation.experiment import Experiment, Experiments
 from ..._simulation.kernel import Kernel
 from ..._solve.settings import ODE
+from ..._status import ADVICE, Status
 from ..base import Details, Key, Likelihood, Smoothed
 from ..draws import with_whole_starts
 from ..particle import Particle
@@ -50,6 +51,18 @@ class Master(Likelihood):
     name = "master"
     is_truncated = True
     takes_snapshots = True
+    advice = ADVICE | {
+        Status.TOO_MANY_STEPS: (
+            "it ran out of steps, of which the master equation takes one for each firing in its "
+            "fastest state. Raise max_steps in jaxrn.ODE(...), narrow the priors of fast rates, or "
+            "use likelihood='lna'"
+        ),
+        Status.NO_STEADY_STATE: (
+            "there is no steady state for 'start steady' or a time of inf: a rate never stops "
+            "changing, or a population lingers for very long and then dies out. Let a few "
+            "individuals immigrate, or use an early t0 or a late finite time"
+        ),
+    }
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         whole = concrete(with_whole_starts(net))
