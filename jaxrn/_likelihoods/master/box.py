@@ -115,7 +115,9 @@ class Box:
             axis._replace(cap=np.inf) if is_leaking and axis.width > axis.cap else axis
             for axis, is_leaking in zip(self.axes, leaks, strict=True)
         )
-        return dataclasses.replace(self, axes=tuple(axes)).widened(np.where(leaks, growth, 1.0))
+        return dataclasses.replace(self, axes=tuple(axes)).widened(
+            [growth if leak else 1.0 for leak in leaks]
+        )
 
     def describe(self) -> str:
         widths = listing(f"{axis.width:,} of {axis.name}" for axis in self.axes)

@@ -22,7 +22,7 @@ class Generator(NamedTuple):
 
     @property
     def total(self) -> Rates:
-        return sum(self.reactions)
+        return sum(self.reactions[1:], self.reactions[0])
 
 
 class Fence(NamedTuple):

@@ -33,7 +33,7 @@ def counts_at(box: Box, law: Law, places: Sequence[Numeric]) -> Counts:
     counts = []
     for base, link in zip(law.base, box.link, strict=True):
         count = base
-        for k in np.flatnonzero(link):
+        for k in np.flatnonzero(link).tolist():
             count = count + link[k] * (law.origin[k] + places[k])
         counts.append(count if np.array_equal(link, np.round(link)) else jnp.round(count))
     return counts

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import Numeric
 from ..._kinetics.kinetics import Kinetics
-from ..._language.expression import Name
+from ..._language.expression import Expression, Name
 from ..._language.statements import EXACT, Observation
 from ..._network.structure import SIZE, Structure
 from ..._noise.exact import agrees
@@ -106,7 +106,9 @@ class Reader(NamedTuple):
 
     def counted_axes(self) -> list[int] | None:
         """Each column's axis, if every column is the exact count along an axis of its own."""
-        by_name = {Name(axis.name): k for k, axis in enumerate(self.box.axes)}
+        by_name: dict[Expression, int] = {
+            Name(axis.name): k for k, axis in enumerate(self.box.axes)
+        }
         observations = self.experiment.observations
         axes = [by_name.get(o.expressions[0]) if o.family == EXACT else None for o in observations]
         found = [k for k in dict.fromkeys(axes) if k is not None]

@@ -81,12 +81,12 @@ def _one_path(
         jax.random.wrap_key_data(words, impl="threefry2x32"), len(stops.time) + 1
     )
 
-    def visit(progress: Progress, stop: Stop) -> tuple[Progress, tuple[Progress, Array]]:
+    def visit(progress: Progress, stop: Stop) -> tuple[Progress, tuple]:
         given, reading = filtered(reader, predicted(evolution, reader, progress, stop), stop.row)
         return given, (given, jnp.sum(reading.terms))
 
     def forwards(start: Start) -> tuple[Progress, Array]:
-        _, (history, terms) = jax.lax.scan(visit, evolution.begun(start), stops)
+        history, terms = jax.lax.scan(visit, evolution.begun(start), stops)[1]
         return history, jnp.sum(terms) + jnp.log(start.chance)
 
     histories, logs = jax.lax.map(forwards, possible_starts(box, started))
@@ -120,6 +120,7 @@ def _losses(
     box: Box, ode: ODE, started: Network, experiment: Experiment
 ) -> tuple[Array, Array, Array]:
     details = details_of(box, ode, started, experiment, to_the_end=True)
+    assert details.errors is not None and details.lost_mass is not None
     return details.errors, details.lost_mass, details.report.steps
 
 

@@ -241,7 +241,7 @@ def survey_of(
     observed = structure.inputs(*(o.expressions[0] for o in example.observations))
     given = [] if like is None else [axis.species for axis in like.axes]
     order = sorted(
-        np.flatnonzero(counted),
+        np.flatnonzero(counted).tolist(),
         key=lambda i: (i not in given, widths[i], structure.species[i] not in observed),
     )
     box = box_of(structure, changes, order, _rounded_up(widths), ceilings, has_long_run)
