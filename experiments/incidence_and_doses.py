@@ -59,7 +59,7 @@ def measles_likelihoods(given):
         return print(f"There is no {path}, so measles is left out.\n")
     net, data = jaxrn.parse(MEASLES), pd.read_csv(path).query("week <= 42")
     estimates = [
-        jaxrn.log_likelihood(net, data, "particle", key=key, particles=2**15) for key in range(4)
+        jaxrn.log_likelihood(net, data, "particle", key=key, particles=2**12) for key in range(4)
     ]
     row = {
         "ODE": f"{jaxrn.log_likelihood(net, data):.5f}",

@@ -49,7 +49,7 @@ else:
         __doc__,
         data={"type": Path, "default": Path()},
         other={"default": HERE.parent, "help": "the other checkout's folder"},
-        particles={"nargs": "*", "type": int, "default": [0, 64, 128, 256]},
+        particles={"nargs": "*", "type": int, "default": [0, 128, 512]},
         keys={"nargs": "*", "type": int, "default": [0, 1]},
     )
     if given.quick:

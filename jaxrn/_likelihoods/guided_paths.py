@@ -152,7 +152,7 @@ def guided(
 
     zeros = jnp.zeros(lanes)
     first = _Walk(zeros, lane.counts, zeros + 1, zeros, lane.steps[0], zeros)
-    (walk, status), _ = jax.lax.scan(cross, (first, paths.status), tilts)
+    (walk, status), _ = jax.lax.scan(cross, (first, jnp.asarray(paths.status)), tilts)
     lane = lane._replace(counts=walk.counts, steps=jnp.full(lanes, walk.steps))
     moved = paths._replace(
         ys=jnp.stack(walk.counts, axis=-1)[:, None],

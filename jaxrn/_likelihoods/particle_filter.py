@@ -139,7 +139,7 @@ def particle_filter(
         weights = jnp.where(is_lost, 1.0, jnp.exp(logs[:, -1] - totals[-1]))
         promise = jnp.ones(particles)
         if guide is not None:
-            promise = _promise(guide.outlook, paths.ys[:, 0], logs[:, -1])
+            promise = _promise(guide.outlook, jnp.asarray(paths.ys[:, 0]), logs[:, -1])
         weights *= promise
         ancestors = _systematic(weights, uniform(chances.word(2 * index)))
         outgrew = (paths.status == Status.EVENT_LIMIT) | (paths.status == Status.COUNT_LIMIT)
