@@ -10,6 +10,7 @@ from ._analysis.stationary import Stationary
 from ._equations.lna import Moments
 from ._equations.master_equation import Distribution
 from ._fitting.result import Fit
+from ._fitting.verify.verification import Verification
 from ._formats.tables import Data
 from ._sensitivity.information import Information
 from ._sensitivity.sensitivity import Sensitivity
@@ -45,6 +46,7 @@ __all__ = [
     "Status",
     "StatusArray",
     "Summary",
+    "Verification",
 ]
 
 

@@ -39,6 +39,20 @@ def _draw(result: "Fit", first: Path) -> Iterator[Path]:
             yield first.with_stem(kind)
 
 
+def _verify(result: "Fit", out: Path, progress: bool) -> None:
+    from .._plots.style import save_figure
+
+    check = result.verify(progress=progress)
+    click.echo(f"\n{check}")
+    corrected, table, picture = (
+        require_writable(out / name) for name in ("corrected.nc", "verify.csv", "verify.png")
+    )
+    check.corrected.save(corrected)
+    write_table(check.summary().assign(reliable=check.reliable).reset_index(names="name"), table)
+    save_figure(check.plot(), picture)
+    click.echo(f"Wrote {corrected}, {table} and {picture}", err=True)
+
+
 def run_fit(
     model: str,
     data: str,
@@ -47,10 +61,9 @@ def run_fit(
     extensions: Sequence[str],
     seed: int | None,
     catalogue_only: bool = False,
+    verify: bool = False,
     **options: Any,
 ) -> None:
-    if options.pop("verify"):
-        raise click.UsageError("--verify is not available in this version.")
     net = chosen_model(model, settings, extensions, catalogue_only)
     reading = {name: options.pop(name, None) for name in _TABLE_OPTIONS}
     snapshots = options.pop("snapshots", False)
@@ -74,3 +87,5 @@ def run_fit(
         write_table(result.derived_summary().reset_index(names="name"), written[-1])
     written += _draw(result, picture)
     click.echo(f"Wrote {listing(written[:-1])} and {written[-1]}", err=True)
+    if verify:  # last, so that the fit is kept if it cannot be checked
+        _verify(result, Path(out), options.get("progress", True))

@@ -38,6 +38,8 @@ from .reporting import inference_data, summarise
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .verify.verification import Verification
+
 _DERIVED = "derived"
 _MOST_DERIVED_ROWS = 20
 _MOST_PRINTED_GROUPS = 6
@@ -222,6 +224,26 @@ class Fit:
         """
         rng = np.random.default_rng(np.asarray(self._words(key)))
         return predictive_check(self._posterior, draws, rng)
+
+    def verify(
+        self,
+        key: Seed = None,
+        *,
+        likelihood: str | None = None,
+        evaluations: int = 20_000,
+        progress: bool = True,
+    ) -> "Verification":
+        """Check this fit against the exact likelihood, and correct it.
+
+        Args:
+            key: The default is the fit's.
+            likelihood: "master" or "particle". The default is whichever costs less.
+            evaluations: The most to make of that likelihood. It stops once it has enough.
+            progress: Whether to show a progress bar on stderr.
+        """
+        from .verify.verify import verify
+
+        return verify(self, self._words(key), likelihood, evaluations, progress)
 
     def plot(self, *, experiment: str | None = None, kind: str = "data", page: int = 1) -> "Figure":
         """Draw the fit, and return the figure.

@@ -72,3 +72,25 @@ def plot_draws(draws: Mapping[str, Float[np.ndarray, "chain draw"]], page: int) 
         caption += f" Page {page} of {len(pages)}; choose another with page=."
     figure.suptitle(caption, fontsize="small")
     return figure
+
+
+def plot_rival_draws(
+    rivals: Mapping[str, Mapping[str, Float[np.ndarray, "chain draw"]]], page: int
+) -> Figure:
+    """A panel for each quantity, with a histogram for each of its rival posteriors."""
+    pages = paged(list(next(iter(rivals.values()))), PANELS_ON_A_PAGE, page)
+    figure, axes = grid(len(pages[page - 1]))
+    for ax, name in zip(axes, pages[page - 1], strict=True):
+        for index, (label, draws) in enumerate(rivals.items()):
+            values = draws[name].ravel()
+            first, last = np.quantile(values, _SHOWN_RANGE)
+            style = {"color": colour(index), "label": label, "alpha": 0.5}
+            if first < last:
+                ax.hist(values, bins=_BINS, range=(first, last), density=True, **style)
+            else:
+                ax.axvline(first, **style)
+        ax.set(xlabel=plain(name), yticks=[])
+    axes[0].legend(fontsize="small", frameon=False)
+    if len(pages) > 1:
+        figure.suptitle(f"Page {page} of {len(pages)}; choose another with page=.", size="small")
+    return figure

@@ -1,0 +1,1 @@
+"""`Fit.verify`: a fit against the exact likelihood."""

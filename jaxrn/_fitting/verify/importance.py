@@ -1,0 +1,168 @@
+"""Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012).
+
+Every point is weighed against the mixture of all proposals so far. Each of those keeps wide parts,
+so a posterior that reaches further than was thought shows as heavy weights, and is then followed.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .mixtures import ByPoint, Mixture, Part, Points, effective_size, fitted_to, matched
+from .weights import (
+    MOST_ERROR,
+    Estimates,
+    estimates,
+    has_heavy_tail,
+    influence,
+    normalised,
+    tempered,
+)
+
+FEWEST_EFFECTIVE = 400
+_FIRST_POINTS = 200
+_FIRST_POINTS_PER_VALUE = 50
+_FEWEST_ROUNDS = 3  # so that adapted proposals have twice had the chance to find more
+_GROWTH = 0.35  # of a round's points, as a share of all so far
+_TEMPERED_SHARE = 0.1  # of the first round's points: what tempered weights must be worth
+_WIDENING = 2.5
+_SHARES = {"fitted": 0.72, "tails": 0.12, "wide": 0.12, "prior": 0.04}
+# With this share of the budget spent, stop if the rest could not reach a fraction of what is needed.
+_PATIENCE = 0.25
+_HOPELESS = 0.1
+
+
+class Evaluated(NamedTuple):
+    zs: Points
+    densities: ByPoint  # the log posterior density, or that of an unbiased estimate
+    values: Points
+    terms: Float[np.ndarray, "point experiment time column"]
+    has_failed: Bool[np.ndarray, " point"]  # the density is unknown, and counted as zero
+    is_doubted: Bool[np.ndarray, " point"]  # by the likelihood itself
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`rounds` are the proposals, each with the number of points that it gave."""
+
+    points: Evaluated
+    rounds: tuple[tuple[int, Mixture], ...]
+
+    def __len__(self) -> int:
+        return len(self.points.zs)
+
+    @functools.cached_property
+    def log_proposal(self) -> ByPoint:
+        return Mixture.joined(self.rounds).log_density(self.points.zs)
+
+    @property
+    def log_weights(self) -> ByPoint:
+        return self.points.densities - self.log_proposal
+
+    @property
+    def is_empty(self) -> bool:
+        return not np.isfinite(self.points.densities).any()
+
+    @functools.cached_property
+    def weights(self) -> ByPoint:
+        return normalised(self.log_weights)
+
+    @property
+    def effective(self) -> float:
+        return 0.0 if self.is_empty else effective_size(self.weights)
+
+    @functools.cached_property
+    def estimates(self) -> Estimates:
+        return estimates(self.points.values, self.weights)
+
+    @property
+    def is_settled(self) -> bool:
+        return (
+            len(self.rounds) >= _FEWEST_ROUNDS
+            and self.effective >= FEWEST_EFFECTIVE
+            and self.estimates.errors.max() <= MOST_ERROR
+            and not has_heavy_tail(self.weights)
+        )
+
+    @property
+    def doubted_share(self) -> float:
+        return float(self.weights[self.points.is_doubted].sum())
+
+    def failed_share(self, rng: np.random.Generator) -> float:
+        """Of the posterior, if it goes on smoothly over the points that could not be solved."""
+        if not self.points.has_failed.any():
+            return 0.0
+        zs = self.points.zs
+        whole = matched(zs, self.weights, self.rounds[-1][1].parts[0].factor)
+        smooth = fitted_to(zs, self.weights, whole, rng)
+        weights = normalised(smooth.log_density(zs) - self.log_proposal)
+        return float(weights[self.points.has_failed].sum())
+
+    def revised(self, chosen: Int[np.ndarray, " some"], again: Evaluated) -> "Sample":
+        points = Evaluated(*map(np.copy, self.points))
+        for old, new in zip(points, again, strict=True):
+            old[chosen] = new
+        return Sample(points, self.rounds)
+
+    def extended(self, points: Evaluated, proposal: Mixture) -> "Sample":
+        joined = Evaluated(*map(np.concatenate, zip(self.points, points, strict=True)))
+        return Sample(joined, (*self.rounds, (len(points.zs), proposal)))
+
+
+def _next_proposal(sample: Sample, prior: Part, rng: np.random.Generator) -> Mixture:
+    first_count, first = sample.rounds[0]
+    if sample.is_empty:
+        return Mixture.joined([(1, first.widened(_WIDENING)), (1, Mixture.of(prior))])
+    zs = sample.points.zs
+    wanted = _TEMPERED_SHARE * first_count
+    weights = tempered(sample.log_weights, wanted)
+    guess = sample.rounds[-1][1].parts[0].factor
+    whole = matched(zs, weights, guess)
+    # A skewed value's sd rests on points that the posterior seldom visits.
+    telling = weights * influence(sample.points.values, weights)
+    parts = {
+        "fitted": fitted_to(zs, weights, whole, rng),
+        "tails": fitted_to(zs, telling, matched(zs, telling, whole.factor), rng),
+        "wide": Mixture.of(whole.widened(_WIDENING)),
+        "prior": Mixture.of(prior),
+    }
+    return Mixture.joined((_SHARES[name], part) for name, part in parts.items())
+
+
+def _is_hopeless(sample: Sample, budget: int) -> bool:
+    reachable = sample.effective * budget / len(sample)
+    return len(sample) >= _PATIENCE * budget and reachable < _HOPELESS * FEWEST_EFFECTIVE
+
+
+def _round_size(sample: Sample, first_count: int) -> int:
+    """No more than seems needed, once the weights are good enough to tell."""
+    most = max(first_count, int(_GROWTH * len(sample)))
+    if sample.effective < FEWEST_EFFECTIVE / 2:
+        return most
+    shortfall = max(
+        FEWEST_EFFECTIVE / sample.effective, (sample.estimates.errors.max() / MOST_ERROR) ** 2
+    )
+    needed = (shortfall - 1) * len(sample)
+    return int(np.clip(needed, first_count, most))
+
+
+def explore(
+    evaluate: Callable[[Points], Evaluated],
+    first: Mixture,
+    prior: Part,
+    budget: int,
+    rng: np.random.Generator,
+    review: Callable[[Sample], Sample],
+) -> Sample:
+    """Points until the estimates settle, or `budget` is spent. `review` sees each new sample."""
+    first_count = min(max(_FIRST_POINTS, _FIRST_POINTS_PER_VALUE * len(prior.centre)), budget)
+    sample = review(Sample(evaluate(first.draw(first_count, rng)), ((first_count, first),)))
+    while not sample.is_settled and len(sample) < budget and not _is_hopeless(sample, budget):
+        proposal = _next_proposal(sample, prior, rng)
+        count = min(_round_size(sample, first_count), budget - len(sample))
+        sample = review(sample.extended(evaluate(proposal.draw(count, rng)), proposal))
+    return sample
