@@ -25,7 +25,7 @@ _MOST_TRUNCATION_ERROR = 0.01  # in a log likelihood
 _SIZING_POINTS = 24
 _MOST_REGROWTHS = 4
 _CHEAP_SECONDS = 0.02  # for a value that is not worth timing the particle filter against
-_SECONDS_PER_EVENT = 5e-9
+_SECONDS_PER_EVENT = 1.2e-8
 _NOISE_PENALTY = 3.0  # a variance of one in the log estimate needs e times the points
 _MOST_EVENTS = 2e8  # in one estimate, from the fewest particles
 _RETUNING_ROUND = 3
@@ -103,7 +103,7 @@ class Truncated(Exact):
 
 
 def _require_affordable(trial: Estimate) -> None:
-    if trial.events > _MOST_EVENTS or trial.status == Status.TOO_MANY_EVENTS:
+    if trial.events > _MOST_EVENTS or trial.status == Status.TOO_MANY_STEPS:
         raise UnsupportedError(
             f"The particle filter would simulate over {_MOST_EVENTS:.0e} events for each of "
             f"thousands of points. Counts that large suit likelihood='lna': compare with that fit."
