@@ -33,7 +33,7 @@ from .checks import predictive_check
 from .derived import Saved, as_dataset, by_entry, derived_draws, from_dataset
 from .groups import scalar_draws
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
-from .reporting import inference_data, summarise
+from .reporting import inference_data, summarise, truncation_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,8 @@ class Fit:
         warnings: What was warned about when it was made.
         mode: The fitted values where the posterior density is greatest, on the scale that is
             sampled: the logarithm of a positive value. An `each` value has a list, and the shared
-            values are then near their marginal mode. Empty for the "particle" likelihood.
+            values are then near their marginal mode. Empty for the "particle" likelihood, and
+            for a corrected fit.
         particles: How many the "particle" likelihood used.
         inputs: The separate table of doses and inputs, if there was one.
     """
@@ -139,7 +140,7 @@ class Fit:
         return "\n".join(lines)
 
     def _tables(self) -> str:
-        text = self._fitted_table()
+        text = "\n".join([self._fitted_table(), *truncation_lines(self._groups)])
         if not self.derived:
             return text
         derived = self.derived_summary()

@@ -93,27 +93,14 @@ def _networks_at(model: Model, zs: Points) -> list[Network]:
 
 def work_of(model: Model, zs: Points) -> float:
     """Roughly the seconds that one evaluation takes near these points; or a refusal."""
+    return covering(model, zs).likelihood.seconds(_networks_at(model, zs), model.experiments)
+
+
+def covering(model: Model, zs: Points) -> Model:
+    """The model, with a truncation that looks wide enough near these points; or a refusal."""
     nets = _networks_at(model, zs)
     model.likelihood.require_support_of(nets[0], jax.device_get(model.experiments))
-    return model.likelihood.covering(nets, model.experiments).seconds(nets, model.experiments)
-
-
-@jax.jit
-def _losses_at(model: Model, z: Float[Array, " fitted"]) -> tuple[Array, Array]:
-    details = model.log_density(z)[1].details
-    return details.errors.sum(axis=0), details.lost_mass.max()
-
-
-def sized_for(model: Model, zs: Points, tolerance: float = TOLERANCE) -> Model:
-    """The model, with a truncation whose error is within the tolerance at each of these points."""
-    if not model.likelihood.is_truncated:
-        return model
-    model = model.under(model.likelihood.covering(_networks_at(model, zs), model.experiments))
-    while True:
-        losses = Losses(*map(np.array, zip(*(_losses_at(model, z) for z in zs), strict=True)))
-        if losses.worst <= tolerance:
-            return model
-        model = grown(model, losses, tolerance)
+    return model.under(model.likelihood.covering(nets, model.experiments))
 
 
 def _require_affordable(model: Model, nets: list[Network]) -> float:

@@ -71,9 +71,11 @@ def test_too_few_evaluations_are_not_called_reliable(narrow):
     assert "NOT reliable" in repr(check)
 
 
-def test_a_model_with_no_exact_process_is_refused():
-    fit = jaxrn.fit(jaxrn.parse(TEXT.replace("X = 30", "X = 30.5")), DATA, **QUICK)
-    with pytest.raises(jaxrn.UnsupportedError, match=r"(?s)No exact likelihood.*size"):
+def test_what_no_exact_likelihood_can_take_is_refused_with_both_reasons():
+    net = jaxrn.parse(TEXT.replace("X = 30", "X = 3e9").replace("0.3", "1e7"))
+    cells = jaxrn.read_data({"time": [1, 1, 2], "y": [1.8e9, 1.81e9, 1.1e9]}, snapshots=True)
+    fit = jaxrn.fit(net, cells, "lna", **QUICK)
+    with pytest.raises(jaxrn.UnsupportedError, match=r"(?s)No exact.*'master'.*no snapshots"):
         fit.verify(progress=False)
     with pytest.raises(jaxrn.JaxrnError, match="Unknown exact likelihood 'lna'"):
         fit.verify(likelihood="lna")
@@ -98,7 +100,8 @@ def explored(log_density, size, values=np.copy, budget=20_000):
 
     def evaluate(zs):
         none = np.zeros(len(zs), bool)
-        return Evaluated(zs, log_density(zs), values(zs), zs[:, :1, None, None], none, none)
+        terms, errors = zs[:, :1, None, None], zs[:, :0]
+        return Evaluated(zs, log_density(zs), values(zs), terms, none, errors, none * 0.0)
 
     guess = Part(np.full(size, 3.0), np.eye(size) / 30)
     prior = Part(np.zeros(size), 10 * np.eye(size))

@@ -15,13 +15,12 @@ from ..._status import Status
 from ..._threads import in_threads
 from ..estimates import Estimate, estimate, tuned, with_fewest_particles
 from ..model import Model
-from ..sizing import sized_for, work_of
+from ..sizing import TOLERANCE, Losses, covering, grown, work_of
 from .importance import Evaluated, Sample
 from .mixtures import Points, resampled
 from .weights import tempered
 
 MOST_DOUBTED_SHARE = 0.005
-_MOST_TRUNCATION_ERROR = 0.01  # in a log likelihood
 _SIZING_POINTS = 24
 _MOST_REGROWTHS = 4
 _CHEAP_SECONDS = 0.02  # for a value that is not worth timing the particle filter against
@@ -69,34 +68,28 @@ class Exact(abc.ABC):
 def _solved(model: Model, z: Float[Array, " fitted"]) -> Evaluated:
     density, (values, details) = model.log_density(z)
     has_failed = details.report.status.max() != Status.OK
-    is_doubted = ~(details.truncation_error <= _MOST_TRUNCATION_ERROR)
-    return Evaluated(z, density, values, details.terms, has_failed, is_doubted)
+    losses = details.errors.sum(axis=0), details.lost_mass.max()
+    return Evaluated(z, density, values, details.terms, has_failed, *losses)
 
 
 class Truncated(Exact):
     def __init__(self, model: Model, typical: Points) -> None:
-        model.likelihood.require_support_of(model.net, model.experiments)
-        self.model = model
+        self.model = jax.device_put(covering(model, typical))
         self._regrowths = 0
-        self._size_for(typical)
-
-    def _size_for(self, zs: Points) -> None:
-        self.model = jax.device_put(sized_for(self.model, zs[:_SIZING_POINTS]))
 
     def _at(self, z: Float[np.ndarray, " fitted"], rng: np.random.Generator) -> Evaluated:
-        return jax.device_get(tuned_jit(_solved, **QUICK_COMPILE)(self.model, z))
+        return Evaluated(*map(np.asarray, tuned_jit(_solved, **QUICK_COMPILE)(self.model, z)))
 
     def reviewed(self, sample: Sample, rng: np.random.Generator) -> Sample:
-        while self._regrowths < _MOST_REGROWTHS and not sample.is_empty:
-            if sample.doubted_share <= MOST_DOUBTED_SHARE:
-                break
+        """Far from the posterior, the truncation may lose what it likes."""
+        while self._regrowths < _MOST_REGROWTHS and sample.doubted_share > MOST_DOUBTED_SHARE:
             self._regrowths += 1
             doubted = np.flatnonzero(sample.points.is_doubted)
-            chosen = np.unique(doubted[resampled(sample.weights[doubted], _SIZING_POINTS, rng)])
+            chosen = doubted[resampled(sample.weights[doubted], _SIZING_POINTS, rng)]
+            losses = Losses(sample.points.errors[chosen], sample.points.lost_mass[chosen])
             try:
-                self._size_for(sample.points.zs[chosen])
+                self.model = jax.device_put(grown(self.model, losses, TOLERANCE))
             except UnsupportedError:  # the share stays, and the report says so
-                self._regrowths = _MOST_REGROWTHS
                 break
             sample = sample.revised(doubted, self.evaluate(sample.points.zs[doubted], rng))
         return sample
@@ -123,7 +116,7 @@ class Filtered(Exact):
         found = estimate(self.model, z, rng)
         has_failed = np.asarray(found.status != Status.OK)
         arrays = map(np.asarray, (z, found.density, found.values, found.terms))
-        return Evaluated(*arrays, has_failed, np.asarray(False))
+        return Evaluated(*arrays, has_failed, errors=np.zeros(0), lost_mass=np.zeros(()))
 
     def reviewed(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """Estimates from any number of particles are unbiased, so the old ones stay."""

@@ -29,9 +29,10 @@ _FIRST_POINTS_PER_VALUE = 50
 _FEWEST_ROUNDS = 3  # so that adapted proposals have twice had the chance to find more
 _GROWTH = 0.35  # of a round's points, as a share of all so far
 _TEMPERED_SHARE = 0.1  # of the first round's points: what tempered weights must be worth
+_MOST_TRUNCATION_ERROR = 0.01  # in a log likelihood
 _WIDENING = 2.5
 _SHARES = {"fitted": 0.72, "tails": 0.12, "wide": 0.12, "prior": 0.04}
-# With this share of the budget spent, stop if the rest could not reach a fraction of what is needed.
+# With this share of the budget spent, stop if the rest promises under this share of the need.
 _PATIENCE = 0.25
 _HOPELESS = 0.1
 
@@ -42,7 +43,12 @@ class Evaluated(NamedTuple):
     values: Points
     terms: Float[np.ndarray, "point experiment time column"]
     has_failed: Bool[np.ndarray, " point"]  # the density is unknown, and counted as zero
-    is_doubted: Bool[np.ndarray, " point"]  # by the likelihood itself
+    errors: Float[np.ndarray, "point axis"]  # these two are what a truncation costs
+    lost_mass: ByPoint
+
+    @property
+    def is_doubted(self) -> Bool[np.ndarray, " point"]:
+        return ~(self.errors.sum(axis=1) <= _MOST_TRUNCATION_ERROR) & ~self.has_failed
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,8 @@ class Sample:
 
     @functools.cached_property
     def weights(self) -> ByPoint:
-        return normalised(self.log_weights)
+        """If no point can explain the data, all count alike."""
+        return normalised(np.zeros(len(self)) if self.is_empty else self.log_weights)
 
     @property
     def effective(self) -> float:

@@ -10,7 +10,7 @@ from ..._arrays import seed_of
 from ..._errors import JaxrnError, JaxrnWarning, require_choice, require_count, warn
 from ..._likelihoods.base import Likelihood
 from ..._likelihoods.lna import LinearNoise
-from ..._likelihoods.master import MasterEquation
+from ..._likelihoods.master.likelihood import Master
 from ..._likelihoods.particle import Particle
 from ..._observation.study import Study
 from ..._progress import progress_bar
@@ -21,9 +21,10 @@ from ..fitting import fit as refit
 from ..groups import as_groups, posterior_group
 from ..model import FIT_SETTINGS, Model
 from ..posterior import Words
+from ..reporting import truncation_groups
 from ..request import Request
 from ..result import Fit
-from ..sizing import work_of
+from ..sizing import Losses, work_of
 from .doubts import doubts_about, resampling_errors
 from .exact import Exact, Filtered, Truncated, cheapest
 from .importance import FEWEST_EFFECTIVE, Evaluated, Sample, explore
@@ -32,7 +33,7 @@ from .starts import starts_for
 from .verification import Verification
 from .weights import MOST_ERROR, equally_weighted
 
-_MASTER = MasterEquation(FIT_SETTINGS)
+_MASTER = Master(FIT_SETTINGS)
 _PARTICLE = Particle(FIT_SETTINGS)
 _SEARCH_STARTS = 16
 _TYPICAL_POINTS = 24
@@ -103,6 +104,10 @@ def _by_weights(
     doubts = doubts_about(sample, draws, model.names, exact.name, rng)
     study = fit._posterior.study
     posterior = posterior_group(model.by_name(draws[None]), study)
+    groups = as_groups(posterior, {}, sample.points.terms[chosen][None], study, exact)
+    if exact.is_truncated:
+        losses = Losses(sample.points.errors[chosen], sample.points.lost_mass[chosen])
+        groups |= truncation_groups(losses, (1, len(chosen)), exact.describe_truncation())
     corrected = dataclasses.replace(
         fit,
         likelihood=exact.name,
@@ -111,7 +116,7 @@ def _by_weights(
         warnings=(*study.notes, *doubts),
         mode={},
         particles=exact.particles if exact.is_random else None,
-        _groups=as_groups(posterior, {}, sample.points.terms[chosen][None], study, exact),
+        _groups=groups,
         _saved_derived=None,
     )
     return Verification(corrected, tuple(doubts), min(sample.effective, len(chosen)), fit)
