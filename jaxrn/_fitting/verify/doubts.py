@@ -6,7 +6,7 @@ from ..._errors import listing
 from .exact import MOST_DOUBTED_SHARE
 from .importance import FEWEST_EFFECTIVE, Sample
 from .mixtures import Points
-from .weights import MOST_ERROR, MOST_PARETO_K, estimates, has_heavy_tail, pareto_k
+from .weights import MOST_ERROR, MOST_PARETO_K, estimates
 
 _MOST_FAILED_SHARE = 0.01
 
@@ -27,11 +27,10 @@ def _about_weights(sample: Sample, draws: Points, names: list[str], exact: str) 
             f"The {len(sample)} points that were weighed are worth only {sample.effective:.0f} "
             f"draws, where {FEWEST_EFFECTIVE} are needed. {advice}"
         ]
-    if has_heavy_tail(sample.weights):
+    if sample.has_heavy_tail:
         return [
-            f"A few points carry too much of the weight (Pareto k is "
-            f"{pareto_k(sample.weights):.2f}, above {MOST_PARETO_K}), so part of the exact "
-            f"posterior may be unexplored. {advice}"
+            f"A few points carry too much of the weight (Pareto k is above {MOST_PARETO_K}), so "
+            f"part of the exact posterior may be unexplored. {advice}"
         ]
     errors = np.maximum(sample.estimates.errors, resampling_errors(sample, draws))
     if unsettled := [name for name, error in zip(names, errors, strict=True) if error > MOST_ERROR]:
@@ -40,7 +39,7 @@ def _about_weights(sample: Sample, draws: Points, names: list[str], exact: str) 
             f"tail. Raise evaluations, or narrow the prior."
         ]
     if not sample.is_settled:
-        return [f"{len(sample)} points are too few to have searched for more. {advice}"]
+        return [f"{len(sample)} points were too few to find where the tails end. {advice}"]
     return []
 
 

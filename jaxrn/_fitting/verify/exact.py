@@ -65,11 +65,14 @@ class Exact(abc.ABC):
         return _stacked(points)
 
 
-def _solved(model: Model, z: Float[Array, " fitted"]) -> Evaluated:
+def _solved(model: Model, z: Float[Array, " fitted"]) -> tuple[Array, ...]:
+    """The fields of an `Evaluated`."""
     density, (values, details) = model.log_density(z)
+    assert details.errors is not None
+    assert details.lost_mass is not None
     has_failed = details.report.status.max() != Status.OK
     losses = details.errors.sum(axis=0), details.lost_mass.max()
-    return Evaluated(z, density, values, details.terms, has_failed, *losses)
+    return z, density, values, details.terms, has_failed, *losses
 
 
 class Truncated(Exact):
@@ -114,9 +117,10 @@ class Filtered(Exact):
 
     def _at(self, z: Float[np.ndarray, " fitted"], rng: np.random.Generator) -> Evaluated:
         found = estimate(self.model, z, rng)
-        has_failed = np.asarray(found.status != Status.OK)
-        arrays = map(np.asarray, (z, found.density, found.values, found.terms))
-        return Evaluated(*arrays, has_failed, errors=np.zeros(0), lost_mass=np.zeros(()))
+        has_failed = found.status != Status.OK
+        no_losses = np.zeros(0), 0.0
+        fields = z, found.density, found.values, found.terms, has_failed, *no_losses
+        return Evaluated(*map(np.asarray, fields))
 
     def reviewed(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """Estimates from any number of particles are unbiased, so the old ones stay."""

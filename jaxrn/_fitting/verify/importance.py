@@ -12,11 +12,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .mixtures import ByPoint, Mixture, Part, Points, effective_size, fitted_to, matched
+from .mixtures import (
+    ByPoint,
+    Mixture,
+    Part,
+    Points,
+    about,
+    effective_size,
+    fitted_to,
+    matched,
+    resampled,
+)
 from .weights import (
     MOST_ERROR,
     Estimates,
+    Frontier,
     estimates,
+    frontier,
     has_heavy_tail,
     influence,
     normalised,
@@ -31,7 +43,10 @@ _GROWTH = 0.35  # of a round's points, as a share of all so far
 _TEMPERED_SHARE = 0.1  # of the first round's points: what tempered weights must be worth
 _MOST_TRUNCATION_ERROR = 0.01  # in a log likelihood
 _WIDENING = 2.5
-_SHARES = {"fitted": 0.72, "tails": 0.12, "wide": 0.12, "prior": 0.04}
+_SHARES = {"fitted": 0.58, "tails": 0.1, "outer": 0.2, "wide": 0.08, "prior": 0.04}
+_OUTER_POINTS = 6
+_QUIET_ROUNDS = 2
+_ADVANCE = 1.15  # the ratio of a frontier's distances that counts as a move
 # With this share of the budget spent, stop if the rest promises under this share of the need.
 _PATIENCE = 0.25
 _HOPELESS = 0.1
@@ -57,13 +72,10 @@ class Sample:
 
     points: Evaluated
     rounds: tuple[tuple[int, Mixture], ...]
+    log_proposal: ByPoint  # the density of them all together
 
     def __len__(self) -> int:
         return len(self.points.zs)
-
-    @functools.cached_property
-    def log_proposal(self) -> ByPoint:
-        return Mixture.joined(self.rounds).log_density(self.points.zs)
 
     @property
     def log_weights(self) -> ByPoint:
@@ -86,14 +98,45 @@ class Sample:
     def estimates(self) -> Estimates:
         return estimates(self.points.values, self.weights)
 
+    @functools.cached_property
+    def has_heavy_tail(self) -> bool:
+        """In the weights, or in their pull on the estimates."""
+        telling = self.weights * influence(self.points.values, self.weights)
+        return has_heavy_tail(self.weights) or has_heavy_tail(telling / telling.sum())
+
+    @functools.cached_property
+    def frontier(self) -> Frontier:
+        return frontier(self.points.values, self.weights, self.points.densities)
+
     @property
-    def is_settled(self) -> bool:
+    def has_open_tail(self) -> bool:
+        """Whether a long tail was lately found to go on, so that it may go further still."""
+        recent = sum(count for count, _ in self.rounds[-_QUIET_ROUNDS:])
+        is_earlier = np.arange(len(self)) < len(self) - recent
+        earlier = np.where(is_earlier, self.points.densities, -np.inf)
+        before = frontier(self.points.values, self.weights, earlier)
+        has_moved = self.frontier.distances > _ADVANCE * before.distances
+        return bool(np.any(has_moved & self.frontier.are_long))
+
+    @property
+    def is_precise(self) -> bool:
         return (
             len(self.rounds) >= _FEWEST_ROUNDS
             and self.effective >= FEWEST_EFFECTIVE
             and self.estimates.errors.max() <= MOST_ERROR
-            and not has_heavy_tail(self.weights)
+            and not self.has_heavy_tail
         )
+
+    @property
+    def is_settled(self) -> bool:
+        return self.is_precise and not self.has_open_tail
+
+    @property
+    def is_finished(self) -> bool:
+        """The errors of a long tail are understated until it is well covered, so go on longer."""
+        if not self.is_settled:
+            return False
+        return not self.frontier.are_long.any() or self.estimates.errors.max() <= MOST_ERROR / 2
 
     @property
     def doubted_share(self) -> float:
@@ -113,11 +156,16 @@ class Sample:
         points = Evaluated(*map(np.copy, self.points))
         for old, new in zip(points, again, strict=True):
             old[chosen] = new
-        return Sample(points, self.rounds)
+        return Sample(points, self.rounds, self.log_proposal)
 
     def extended(self, points: Evaluated, proposal: Mixture) -> "Sample":
         joined = Evaluated(*map(np.concatenate, zip(self.points, points, strict=True)))
-        return Sample(joined, (*self.rounds, (len(points.zs), proposal)))
+        rounds = (*self.rounds, (len(points.zs), proposal))
+        share = len(points.zs) / len(joined.zs)
+        earlier = np.append(self.log_proposal, Mixture.joined(self.rounds).log_density(points.zs))
+        latest = proposal.log_density(joined.zs)
+        log_proposal = np.logaddexp(np.log1p(-share) + earlier, np.log(share) + latest)
+        return Sample(joined, rounds, log_proposal)
 
 
 def _next_proposal(sample: Sample, prior: Part, rng: np.random.Generator) -> Mixture:
@@ -130,10 +178,15 @@ def _next_proposal(sample: Sample, prior: Part, rng: np.random.Generator) -> Mix
     guess = sample.rounds[-1][1].parts[0].factor
     whole = matched(zs, weights, guess)
     # A skewed value's sd rests on points that the posterior seldom visits.
-    telling = weights * influence(sample.points.values, weights)
+    pull = influence(sample.points.values, weights)
+    telling = weights * pull
+    # No mixture that is fitted to the bulk can see round the bend of a ridge.
+    ends = frontier(sample.points.values, weights, sample.points.densities).points
+    outer = np.unique([*ends, *resampled(telling * pull, _OUTER_POINTS, rng)])
     parts = {
         "fitted": fitted_to(zs, weights, whole, rng),
         "tails": fitted_to(zs, telling, matched(zs, telling, whole.factor), rng),
+        "outer": about(zs[outer], zs, weights, whole).widened(_WIDENING),
         "wide": Mixture.of(whole.widened(_WIDENING)),
         "prior": Mixture.of(prior),
     }
@@ -148,7 +201,7 @@ def _is_hopeless(sample: Sample, budget: int) -> bool:
 def _round_size(sample: Sample, first_count: int) -> int:
     """No more than seems needed, once the weights are good enough to tell."""
     most = max(first_count, int(_GROWTH * len(sample)))
-    if sample.effective < FEWEST_EFFECTIVE / 2:
+    if sample.effective < FEWEST_EFFECTIVE / 2 or sample.frontier.are_long.any():
         return most
     shortfall = max(
         FEWEST_EFFECTIVE / sample.effective, (sample.estimates.errors.max() / MOST_ERROR) ** 2
@@ -167,8 +220,9 @@ def explore(
 ) -> Sample:
     """Points until the estimates settle, or `budget` is spent. `review` sees each new sample."""
     first_count = min(max(_FIRST_POINTS, _FIRST_POINTS_PER_VALUE * len(prior.centre)), budget)
-    sample = review(Sample(evaluate(first.draw(first_count, rng)), ((first_count, first),)))
-    while not sample.is_settled and len(sample) < budget and not _is_hopeless(sample, budget):
+    zs = first.draw(first_count, rng)
+    sample = review(Sample(evaluate(zs), ((first_count, first),), first.log_density(zs)))
+    while not sample.is_finished and len(sample) < budget and not _is_hopeless(sample, budget):
         proposal = _next_proposal(sample, prior, rng)
         count = min(_round_size(sample, first_count), budget - len(sample))
         sample = review(sample.extended(evaluate(proposal.draw(count, rng)), proposal))

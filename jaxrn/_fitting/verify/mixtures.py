@@ -14,6 +14,9 @@ _TAILS = 8.0  # degrees of freedom
 _MOST_PARTS = 5
 _POINTS_PER_UNKNOWN = 12  # effective ones, before another part can be afforded
 _EM_ROUNDS = 20
+_NEIGHBOURS_PER_VALUE = 6
+_LEAST_LOCAL_SPREAD = 0.2  # of the whole
+_TINY = np.finfo(float).tiny
 
 
 def effective_size(weights: ByPoint) -> float:
@@ -108,3 +111,19 @@ def fitted_to(zs: Points, weights: ByPoint, whole: Part, rng: np.random.Generato
         parts = tuple(matched(zs, own, whole.factor) for own in memberships)
         mixture = Mixture(parts, memberships.sum(axis=1) / memberships.sum())
     return mixture
+
+
+def about(centres: Points, zs: Points, weights: ByPoint, whole: Part) -> Mixture:
+    """A part at each centre, shaped as its weighted neighbours are. It reaches on along a ridge."""
+    whitening = np.linalg.inv(whole.factor).T
+    wanted = _NEIGHBOURS_PER_VALUE * zs.shape[1]
+
+    def part_at(centre: Float[np.ndarray, " fitted"]) -> Part:
+        nearest = np.argsort(np.sum(((zs - centre) @ whitening) ** 2, axis=1))
+        ordered = weights[nearest]
+        is_enough = np.cumsum(ordered) ** 2 >= wanted * np.cumsum(ordered**2) + _TINY
+        near = nearest[: np.argmax(is_enough) + 1] if is_enough.any() else nearest
+        local = matched(zs[near], weights[near], _LEAST_LOCAL_SPREAD * whole.factor)
+        return local._replace(centre=centre)
+
+    return Mixture.of(*map(part_at, centres))

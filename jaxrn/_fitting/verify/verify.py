@@ -17,6 +17,7 @@ from ..._progress import progress_bar
 from ..._runtime import cores
 from ..._threads import ContextExecutor, workspace
 from ..effects import effects_of
+from ..estimates import Estimate
 from ..fitting import fit as refit
 from ..groups import as_groups, posterior_group
 from ..model import FIT_SETTINGS, Model
@@ -25,6 +26,7 @@ from ..reporting import truncation_groups
 from ..request import Request
 from ..result import Fit
 from ..sizing import Losses, work_of
+from ..steady_terms import steady_terms
 from .doubts import doubts_about, resampling_errors
 from .exact import Exact, Filtered, Truncated, cheapest
 from .importance import FEWEST_EFFECTIVE, Evaluated, Sample, explore
@@ -104,7 +106,12 @@ def _by_weights(
     doubts = doubts_about(sample, draws, model.names, exact.name, rng)
     study = fit._posterior.study
     posterior = posterior_group(model.by_name(draws[None]), study)
-    groups = as_groups(posterior, {}, sample.points.terms[chosen][None], study, exact)
+    terms = sample.points.terms[chosen]
+    if exact.is_random:
+        unused = np.zeros(len(chosen), int)
+        zs, densities = sample.points.zs[chosen], sample.points.densities[chosen]
+        terms = steady_terms(model, Estimate(zs, densities, draws, terms, unused, unused), rng)
+    groups = as_groups(posterior, {}, terms[None], study, exact)
     if exact.is_truncated:
         losses = Losses(sample.points.errors[chosen], sample.points.lost_mass[chosen])
         groups |= truncation_groups(losses, (1, len(chosen)), exact.describe_truncation())

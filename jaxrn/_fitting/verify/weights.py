@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import optimize, stats
 
 from .mixtures import ByPoint, Points, effective_size, resampled
@@ -13,6 +13,8 @@ MOST_ERROR = 0.05
 MOST_PARETO_K = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 _HEAVY_WEIGHT = 5.0  # times the typical one. With none above it, the tail's shape is of no account
 _FEWEST_IN_TAIL = 10
+_LONG_TAIL = 4.5  # sd
+_FRONTIER_POWER = 8  # so that a Gaussian's lies 2.8 sd out
 
 
 class Estimates(NamedTuple):
@@ -23,7 +25,8 @@ class Estimates(NamedTuple):
 
     @property
     def errors(self) -> Float[np.ndarray, " fitted"]:
-        return np.nan_to_num(np.maximum(self.mean_error, self.sd_error), nan=np.inf)
+        errors = np.maximum(self.mean_error, self.sd_error)
+        return np.where(np.isfinite(errors + self.sd), errors, np.inf)
 
 
 def normalised(log_weights: ByPoint) -> ByPoint:
@@ -65,6 +68,28 @@ def influence(values: Points, weights: ByPoint) -> ByPoint:
         squares = ((values - mean) / sd) ** 2
         pull = np.sqrt(np.sum(squares + (squares - 1) ** 2 / 4, axis=1))
     return np.where(weights > 0, np.nan_to_num(pull, nan=1.0, posinf=1.0), 0.0)
+
+
+class Frontier(NamedTuple):
+    """For each value and each side, the point that best tells how far the tail goes."""
+
+    points: Int[np.ndarray, " side"]
+    distances: Float[np.ndarray, " side"]  # in sd
+
+    @property
+    def are_long(self) -> Bool[np.ndarray, " side"]:
+        return self.distances > _LONG_TAIL
+
+
+def frontier(values: Points, weights: ByPoint, densities: ByPoint) -> Frontier:
+    """It maximises the density times a high power of the distance, however few points lie there."""
+    mean, sd, _, _ = estimates(values, weights)
+    with np.errstate(all="ignore"):
+        distances = np.hstack([(values - mean) / sd, (mean - values) / sd])
+        scores = densities[:, None] + _FRONTIER_POWER * np.log(distances)
+    scores = np.where(np.isnan(scores), -np.inf, scores)
+    points = scores.argmax(axis=0)
+    return Frontier(points, distances[points, np.arange(len(points))])
 
 
 def equally_weighted(
