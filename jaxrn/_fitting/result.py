@@ -220,8 +220,8 @@ class Fit:
         """A posterior predictive check, with a row for each data column.
 
         It gives the share of the data within the 90% prediction band, and the chance that new data
-        have a greater mean, sd, or mean jump between times. A chance near 0 or 1 marks a misfit.
-        The table's corner, and its `attrs["method"]`, name the simulator.
+        have a greater mean, sd, or mean jump between times (for snapshots, skew). A chance near 0
+        or 1 marks a misfit. The table's corner, and its `attrs["method"]`, name the simulator.
         """
         rng = np.random.default_rng(np.asarray(self._words(key)))
         return predictive_check(self._posterior, draws, rng)
@@ -252,8 +252,9 @@ class Fit:
         Args:
             experiment: Draw this experiment alone.
             kind: "data" has a panel for each column of each experiment, with 90% credible and
-                prediction bands. "population" sets each `each` value's members against their
-                spread. "derived" has a histogram of each derived value.
+                prediction bands; for snapshots, each histogram against its fitted law.
+                "population" sets each `each` value's members against their spread. "derived" has a
+                histogram of each derived value.
             page: Which 24 panels to draw. The figure says if there are more.
         """
         from .._plots.populations import plot_draws

@@ -84,11 +84,11 @@ def plot_rival_draws(
         for index, (label, draws) in enumerate(rivals.items()):
             values = draws[name].ravel()
             first, last = np.quantile(values, _SHOWN_RANGE)
-            style = {"color": colour(index), "label": label, "alpha": 0.5}
+            own = colour(index)
             if first < last:
-                ax.hist(values, bins=_BINS, range=(first, last), density=True, **style)
+                ax.hist(values, _BINS, (first, last), True, color=own, label=label, alpha=0.5)
             else:
-                ax.axvline(first, **style)
+                ax.axvline(first, color=own, label=label)
         ax.set(xlabel=plain(name), yticks=[])
     axes[0].legend(fontsize="small", frameon=False)
     if len(pages) > 1:

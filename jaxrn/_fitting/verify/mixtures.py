@@ -74,7 +74,7 @@ class Mixture(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> Points:
         counts = np.bincount(resampled(self.shares, count, rng), minlength=len(self.parts))
-        drawn = [part.draw(n, rng) for part, n in zip(self.parts, counts, strict=True)]
+        drawn = [part.draw(int(n), rng) for part, n in zip(self.parts, counts, strict=True)]
         return rng.permutation(np.concatenate(drawn))
 
     def by_part(self, zs: Points) -> Float[np.ndarray, "part point"]:
