@@ -1,4 +1,4 @@
-"""The progress bar, on stderr. It appears only once a run has taken a second."""
+"""Progress bars, on stderr. Each appears only once its work has taken a while."""
 
 import sys
 import warnings
@@ -12,7 +12,7 @@ _TERMINAL_INTERVAL = 0.2
 _LOG_INTERVAL = 2.0
 
 
-def progress_bar(total: int, label: str, unit: str, shown: bool) -> "tqdm":
+def _bar(shown: bool, **style: object) -> "tqdm":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the plain bar
         from tqdm.auto import tqdm
@@ -20,6 +20,13 @@ def progress_bar(total: int, label: str, unit: str, shown: bool) -> "tqdm":
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     interval = _TERMINAL_INTERVAL if is_terminal else _LOG_INTERVAL
     hidden = {} if shown else {"disable": True}  # left out otherwise, so TQDM_DISABLE=1 works
-    return tqdm(
-        total=total, desc=label, unit=unit, delay=1, leave=False, mininterval=interval, **hidden
-    )
+    return tqdm(leave=False, mininterval=interval, **hidden, **style)
+
+
+def progress_bar(total: int, label: str, unit: str, shown: bool) -> "tqdm":
+    return _bar(shown, total=total, desc=label, unit=unit, delay=1)
+
+
+def stopwatch(label: str) -> "tqdm":
+    """For work whose length cannot be known."""
+    return _bar(True, desc=label, bar_format="{desc}: {elapsed}", miniters=0)

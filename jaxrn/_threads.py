@@ -18,6 +18,7 @@ _Arguments = ParamSpec("_Arguments")
 _Setter = Callable[[Any], contextlib.AbstractContextManager[Any]]
 Devices = tuple[jax.Device, ...]
 _QUEUED_PER_THREAD = 4
+_ABANDONED = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
 
 
 @functools.cache
@@ -35,11 +36,35 @@ def _jax_settings() -> dict[_Setter, object]:
     return settings | {jax.set_mesh: jax.sharding.get_mesh()}
 
 
-class ContextExecutor(ThreadPoolExecutor):
-    """Runs each task in the contexts of the thread that submits it.
+def in_this_context(work: Callable[[], _Result]) -> Callable[[], _Result]:
+    """`work` for another thread to run, in the contexts of this one.
 
     JAX's contexts are per thread, so a plain worker would ignore `with jax.enable_x64(True)`.
     """
+    wanted = _jax_settings()
+
+    def in_context() -> _Result:
+        own = _jax_settings()
+        with contextlib.ExitStack() as stack:
+            for setter, value in wanted.items():
+                if own.get(setter) != value:
+                    stack.enter_context(setter(value))
+            return work()
+
+    return functools.partial(contextvars.copy_context().run, in_context)
+
+
+def is_abandoned() -> bool:
+    """Whether this thread works for a pool whose owner no longer wants its results."""
+    return any(event.is_set() for event in _ABANDONED.get())
+
+
+class ContextExecutor(ThreadPoolExecutor):
+    """Runs each task in the contexts of the thread that submits it."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads)
+        self._abandoned = threading.Event()
 
     def submit(
         self,
@@ -48,17 +73,21 @@ class ContextExecutor(ThreadPoolExecutor):
         *arguments: _Arguments.args,
         **keywords: _Arguments.kwargs,
     ) -> Future[_Result]:
-        wanted = _jax_settings()
+        def task() -> _Result:
+            _ABANDONED.set((*_ABANDONED.get(), self._abandoned))
+            return work(*arguments, **keywords)
 
-        def in_context() -> _Result:
-            own = _jax_settings()
-            with contextlib.ExitStack() as stack:
-                for setter, value in wanted.items():
-                    if own.get(setter) != value:
-                        stack.enter_context(setter(value))
-                return work(*arguments, **keywords)
+        return super().submit(in_this_context(task))
 
-        return super().submit(contextvars.copy_context().run, in_context)
+    def abandon(self) -> None:
+        self._abandoned.set()
+        self.shutdown(cancel_futures=True)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.shutdown()
+        else:
+            self.abandon()
 
 
 def _chosen_devices() -> Devices:
@@ -108,4 +137,4 @@ def in_threads(
             yield result
     finally:
         stop.set()
-        pool.shutdown(cancel_futures=True)
+        pool.abandon()

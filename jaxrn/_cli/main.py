@@ -258,4 +258,6 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(2)
         except click.Abort:
             click.echo("Interrupted. Earlier results are untouched.", err=True)
+            if patience := sys.modules.get("jaxrn._patience"):  # importing it would load JAX
+                patience.leave_if_compiling()
             sys.exit(130)

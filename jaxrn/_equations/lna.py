@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Numeric, Times, matmul
+from .._arrays import Numeric, Times, is_traced, matmul, under_transformation
 from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
 from .._kinetics.long_run import as_read, ready_for
@@ -17,8 +17,9 @@ from .._network.conservation import reduction
 from .._network.network import Network, checked
 from .._network.structure import Structure
 from .._network.validation import require_noise
+from .._patience import patient
 from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed
-from .._solve.settings import ODE, checked_settings
+from .._solve.settings import ODE, attempts, checked_settings
 from .._solve.settling import solve_settling
 from .._solve.stepping import Report
 from .._solve.tangents import push
@@ -220,7 +221,12 @@ def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs =
     net = checked(net)
     times = checked_times(ts, net.t0, takes_inf=True)
     expanded = ready_for(supply_for(net, inputs).expand(net, reactions=()), times)
-    result, report = _moments(checked_settings(ode), net.species, expanded, times)
+    settings = checked_settings(ode)
+    is_eager = not (is_traced(expanded, times) or under_transformation())
+    for attempt in attempts(settings) if is_eager else [settings]:
+        result, report = patient(_moments)(attempt, net.species, expanded, times)
+        if not is_eager or report.status == Status.OK:
+            break
     raise_if_failed(report.status, report.reached, times)
     warn_if_negative(result.mean, net._structure)
     return result

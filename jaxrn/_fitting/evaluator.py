@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Numeric
+from .._patience import patiently
 from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .model import Model
 
@@ -107,9 +108,9 @@ class Evaluator:
     def compile(self, then: Callable[[], object]) -> None:
         """Trace, call `then`, and compile. Compiling frees the GIL for whatever `then` began."""
         blank = np.zeros((_BATCH, self.model.size))
-        lowered = self._batch.lower(self.model, blank, blank[:, 0], 0)
+        lowered = patiently(lambda: self._batch.lower(self.model, blank, blank[:, 0], 0))
         then()
-        lowered.compile()
+        patiently(lowered.compile)
 
     def __call__(
         self, zs: Float[np.ndarray, "point fitted"], horizons: Float[Numeric, "#point"] = np.inf

@@ -18,6 +18,7 @@ from .._formats.tables import Table, read_data
 from .._likelihoods.base import Likelihood
 from .._likelihoods.table import likelihood_named
 from .._network.network import Network
+from .._patience import showing_compilation
 from .._runtime import cores
 from .._solve.settings import ODE, checked_settings
 from .._threads import ContextExecutor, workspace
@@ -125,7 +126,7 @@ def fit(
     model, study, early_messages = prepared(net, table, input_table, chosen, priors)
 
     rng = np.random.default_rng(np.asarray(words))
-    with workspace(), ContextExecutor(cores() + 1) as pool:
+    with workspace(), showing_compilation(progress), ContextExecutor(cores() + 1) as pool:
         request = Request(
             chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
         )

@@ -20,6 +20,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from .._arrays import Numeric
+from .._patience import patiently, showing_compilation, wait_for
 from .._runtime import QUICK_COMPILE, cores, tuned_jit
 from .._solve.stepping import select
 from .._threads import in_threads
@@ -155,6 +156,11 @@ def _compile_sampler(settings: Settings, model: Model) -> HMCState:
     return state
 
 
+def _compile_unseen(settings: Settings, model: Model) -> HMCState:
+    with showing_compilation(False):  # the search has the line
+        return patiently(lambda: _compile_sampler(settings, model))
+
+
 def _chain(evaluate: Evaluator, mode: Mode, rng: np.random.Generator) -> _Chain:
     """A chain that starts at a draw from the mode's Gaussian, drawn in until it is plausible."""
     tries = rng.normal(size=(len(_START_REACHES), len(mode.z))) * _START_REACHES[:, None]
@@ -226,12 +232,12 @@ def by_nuts(model: Model, request: Request) -> Outcome:
     compiling: list[Future[HMCState]] = []
 
     def compile_ahead(model: Model) -> None:
-        compiling.append(request.pool.submit(_compile_sampler, settings, model))
+        compiling.append(request.pool.submit(_compile_unseen, settings, model))
 
     evaluate, modes = request.modes(model, compile_ahead)
     with request.sampling_bar() as bar:
         reporting.arviz(statistics_only=True)  # loads while the sampler is still compiling
-        blank = compiling[-1].result()
+        blank = wait_for(compiling[-1])
         by_chain, statistics = _sample(settings, evaluate, blank, modes[0], request, bar.update)
     zs = by_chain.reshape(-1, by_chain.shape[-1])
     at = evaluate(zs)

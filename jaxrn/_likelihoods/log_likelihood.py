@@ -1,5 +1,6 @@
 """`log_likelihood`: the probability of a table of data under a network."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, Seed, concrete, is_traced, key_words, untraced
+from .._arrays import Numeric, Seed, concrete, is_traced, key_words, under_transformation, untraced
 from .._errors import JaxrnError, listing, warn
 from .._formats.tables import Table, read_data
 from .._network.network import Network, checked
@@ -15,7 +16,8 @@ from .._network.printing import observation_text
 from .._observation.experiment import Experiments
 from .._observation.grouping import OwnValues, own_values, without_own_values
 from .._observation.study import study_of
-from .._solve.settings import ODE, checked_settings
+from .._patience import patient
+from .._solve.settings import ODE, attempts, checked_settings
 from .._status import Status
 from .base import PARTICLES, Details, Key, Likelihood
 from .own_values import given_own_values
@@ -36,6 +38,21 @@ def compiled(
     """The log likelihood, its details and the doubt about it."""
     value, details = given_own_values(likelihood, net, experiments, own or {}, key)
     return likelihood.vouched(value, details), details, likelihood.doubt(details)
+
+
+def _by_one_solver(
+    likelihood: Likelihood, net: Network, experiments: Experiments, key: Key, own: OwnValues
+) -> tuple[Float[Array, ""], Details, Float[Array, ""]]:
+    """`compiled`, without the stiff solver if an eager call does not need it."""
+    is_eager = not (is_traced(net, experiments, own) or under_transformation())
+    if not is_eager or likelihood.is_random or likelihood.is_truncated:
+        return patient(compiled)(likelihood, net, experiments, key, own)
+    for ode in attempts(likelihood.ode):
+        attempt = dataclasses.replace(likelihood, ode=ode)
+        value, details, doubt = patient(compiled)(attempt, net, experiments, key, own)
+        if not np.asarray(details.report.status).any():
+            break
+    return value, details, doubt
 
 
 def sized_at(
@@ -140,7 +157,7 @@ def log_likelihood(
         warn(message)
     _warn_of_default_noise(given, net)
     words = key_words(key, net, experiments, own) if chosen.is_random else None
-    value, details, doubt = compiled(chosen, net, experiments, words, own)
+    value, details, doubt = _by_one_solver(chosen, net, experiments, words, own)
     if is_traced(value, details.report, net, experiments, own):
         return value
     if not np.isfinite(value):

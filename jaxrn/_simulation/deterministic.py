@@ -7,8 +7,8 @@ from jaxtyping import Array
 from .._arrays import map_batch
 from .._equations.rate_equations import solve_rate_equations
 from .._kinetics.kinetics import Kinetics
-from .._network.network import per_path_names
-from .._solve.settings import ODE
+from .._network.network import Network, per_path_names
+from .._solve.settings import ODE, attempts
 from .._solve.stepping import Report
 from .kernel import Job, Kernel, Paths, over_lanes
 
@@ -20,6 +20,9 @@ class Deterministic(Kernel):
     _name = "ode"
     _random = False
     _cpu_lanes = 32
+
+    def _attempts(self, net: Network) -> list[Kernel]:
+        return [Deterministic(ode) for ode in attempts(self.ode)]
 
     def _start(self, job: Job) -> Paths:
         def solved(arrays: dict[str, Array]) -> tuple[Array, Report]:

@@ -14,8 +14,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from .._arrays import Tensor
 from .._errors import JaxrnError
 from .._network.network import Network
+from .._patience import patient
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._status import ADVICE, Status
 from .._threads import Devices, in_threads
@@ -166,13 +168,13 @@ def stretch(
     """The batch after about `budget` more steps in each lane, and the seconds that took."""
     began = time.perf_counter()
     paths = jax.block_until_ready(
-        tuned_jit(_resume, 2, **WIDE_VECTORS)(kernel, devices, job, paths, budget)
+        patient(tuned_jit(_resume, 2, **WIDE_VECTORS))(kernel, devices, job, paths, budget)
     )
     return paths, time.perf_counter() - began
 
 
 def begin(kernel: Kernel, devices: Devices, job: Job) -> Paths:
-    return tuned_jit(_start, 2, **WIDE_VECTORS)(kernel, devices, job)
+    return patient(tuned_jit(_start, 2, **WIDE_VECTORS))(kernel, devices, job)
 
 
 def _raise_if_hopeless(kernel: ResumableKernel, job: Job, paths: Paths, lane: int) -> None:
@@ -208,6 +210,16 @@ def _in_stretches(
     return tuned_jit(_finish, 2)(kernel, devices, job, paths)
 
 
+def _mended(paths: Paths, again: Paths) -> Paths:
+    """Only the lanes that failed change, so that no path depends on its batch."""
+    has_failed = np.asarray(paths.status) != Status.OK
+
+    def chosen(old: Tensor, new: Tensor) -> np.ndarray:
+        return np.where(has_failed.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(chosen, paths, again)
+
+
 def _run_batch(
     kernel: Kernel,
     devices: Devices,
@@ -215,7 +227,11 @@ def _run_batch(
     stop: threading.Event,
     report: Callable[[float], object],
 ) -> Paths:
-    paths = begin(kernel, devices, job)
+    first, *others = kernel._attempts(job.net)
+    paths = begin(first, devices, job)
+    for other in others:
+        if np.asarray(paths.status).any():
+            paths = _mended(paths, begin(other, devices, job))
     if isinstance(kernel, ResumableKernel):
         paths = _in_stretches(kernel, devices, job, paths, stop, report)
     _raise_if_failed(kernel, job, paths)

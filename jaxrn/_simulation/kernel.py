@@ -51,6 +51,10 @@ class Kernel(abc.ABC):
         """Check that the method applies, and compute any tables that all paths share."""
         return None
 
+    def _attempts(self, net: Network) -> list["Kernel"]:
+        """This kernel in parts that compile apart. A lane takes the first that does not fail."""
+        return [self]
+
     @abc.abstractmethod
     def _start(self, job: Job) -> Paths:
         """Begin the paths, and finish them too unless the method is resumable."""

@@ -14,6 +14,7 @@ from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, require_choice, require_count
 from .._kinetics.long_run import ready_for
 from .._network.network import Network, checked, per_path_names
+from .._patience import showing_compilation
 from .._progress import progress_bar
 from .._solve.flow import checked_times
 from .._solve.settings import ODE
@@ -107,6 +108,7 @@ def _run_share(
     )
     with (
         workspace() as devices,
+        showing_compilation(progress),
         progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
     ):
         plan = ensemble.plan(

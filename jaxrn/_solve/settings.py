@@ -1,6 +1,6 @@
 """`ODE`: the settings of every differential-equation solve, and the solvers that they select."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import diffrax
 
@@ -41,6 +41,17 @@ class ODE:
             require_choice("solver", self.solver, ("auto", "explicit", "stiff"))
         else:
             require_usable(self.solver)
+
+
+class ExplicitTry(ODE):
+    """The first half of "auto", which fails where that would start again."""
+
+
+def attempts(ode: ODE) -> list[ODE]:
+    """Settings for an eager call to try in turn, so that it compiles only the solver that runs."""
+    if not isinstance(ode.solver, str) or ode.solver != "auto":
+        return [ode]
+    return [ExplicitTry(**vars(ode)), replace(ode, solver="stiff")]
 
 
 def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:

@@ -18,7 +18,7 @@ from . import control
 from .diffrax_solvers import Solver
 from .events import Bracket, cross_legs, is_located
 from .output import Report, collect
-from .settings import ODE, diffrax_solver, explicit_budget
+from .settings import ODE, ExplicitTry, diffrax_solver, explicit_budget
 from .system import Flag, Index, Progress, Share, System, select, vector_of
 
 _Budget = Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
@@ -189,6 +189,8 @@ def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
 
     if not isinstance(ode.solver, str) or ode.solver != "auto":
         return march_by(ode.solver, budget)
+    if isinstance(ode, ExplicitTry):
+        return march_by("explicit", until_stiff)
 
     def again_if_stiff(carry: tuple[Flag, PyTree]) -> tuple[Flag, PyTree]:
         is_stiff, _ = carry
