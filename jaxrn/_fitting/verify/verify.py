@@ -13,6 +13,7 @@ from ..._likelihoods.lna import LinearNoise
 from ..._likelihoods.master.likelihood import Master
 from ..._likelihoods.particle import Particle
 from ..._observation.study import Study
+from ..._patience import showing_compilation
 from ..._progress import progress_bar
 from ..._runtime import cores
 from ..._threads import ContextExecutor, workspace
@@ -161,7 +162,7 @@ def verify(
     if likelihood is not None:
         require_choice("exact likelihood", likelihood, (_MASTER.name, _PARTICLE.name))
     require_count("evaluations", evaluations, _FEWEST_EVALUATIONS)
-    with workspace():
+    with workspace(), showing_compilation(progress):
         if effects_of(fit._posterior.study).blocks:
             check = _by_sampling(fit, words, likelihood, progress)
         else:
