@@ -52,7 +52,7 @@ def small_count_warnings(
     sizes = listing((f"{structure.species[i]} at most {peaks[i]:.2g}" for i in few), most=4)
     return [
         f"The counts are too small for the '{likelihood}' likelihood, which needs about {FEW} or "
-        f"more: the mean has {sizes}. The posterior may be wrong. Use likelihood='master', or "
-        f"'particle' if that has too many states. If these are concentrations and not counts, "
-        f"set size."
+        f"more: the mean has {sizes}. The posterior may be wrong: fit.verify() will tell. Or use "
+        f"likelihood='master', or 'particle' if that has too many states. If these are "
+        f"concentrations and not counts, set size."
     ]

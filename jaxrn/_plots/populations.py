@@ -86,7 +86,8 @@ def plot_rival_draws(
             first, last = np.quantile(values, _SHOWN_RANGE)
             own = colour(index)
             if first < last:
-                ax.hist(values, _BINS, (first, last), True, color=own, label=label, alpha=0.5)
+                shown = (first, last)
+                ax.hist(values, _BINS, range=shown, density=True, color=own, label=label, alpha=0.5)
             else:
                 ax.axvline(first, color=own, label=label)
         ax.set(xlabel=plain(name), yticks=[])
