@@ -16,6 +16,7 @@ _MOST_LABELS = 30
 _LOGARITHMIC_FROM = 5  # the ratio of a positive interval's ends
 _SHOWN_RANGE = (0.002, 0.998)
 _BINS = 40
+_RESAMPLED_BINS = 20  # such draws repeat, so finer bins show only noise
 
 
 class Population(NamedTuple):
@@ -86,8 +87,9 @@ def plot_rival_draws(
             first, last = np.quantile(values, _SHOWN_RANGE)
             own = colour(index)
             if first < last:
-                shown = (first, last)
-                ax.hist(values, _BINS, range=shown, density=True, color=own, label=label, alpha=0.5)
+                edges = np.linspace(first, last, _RESAMPLED_BINS + 1)
+                heights, _ = np.histogram(values, edges, density=True)
+                ax.stairs(heights, edges, fill=True, color=own, label=label, alpha=0.5)
             else:
                 ax.axvline(first, color=own, label=label)
         ax.set(xlabel=plain(name), yticks=[])
