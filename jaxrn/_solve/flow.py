@@ -20,7 +20,7 @@ from .integrate import integrate
 from .output import Report
 from .settings import ODE
 from .stops import Stops
-from .system import System, select
+from .system import Entries, Jacobian, Pattern, System, select
 
 # A step may hide a pulse if a forcing ranges within it over more than this many times its change
 # from end to end, plus this share of its range over the run.
@@ -32,6 +32,13 @@ def _record(
     kinetics: Kinetics, row: Array, t: Array, y: Array, extra: PyTree
 ) -> tuple[Array, PyTree]:
     return y, y
+
+
+class FlowJacobian(NamedTuple):
+    """A flow's sparse Jacobian. Its entries take the kinetics, the time and the species."""
+
+    pattern: Callable[[Kinetics], Pattern]
+    entries: Callable[[Kinetics, Array, Array], Entries]
 
 
 class Flow(NamedTuple):
@@ -46,6 +53,7 @@ class Flow(NamedTuple):
     visit: Callable[[Kinetics, Array, Array, Array, PyTree], tuple[Array, PyTree]] = _record
     magnitude: Callable[[Array], Array] = jnp.abs
     jump: Callable[[Array, StateMap], Array] | None = None
+    jacobian: FlowJacobian | None = None
 
 
 class _Arguments(NamedTuple):
@@ -74,6 +82,19 @@ class _Arguments(NamedTuple):
 
     def held(self, i: Array) -> Kinetics:
         return self.kinetics if self.stops is None else self.stops.held(self.kinetics, i)
+
+
+def _jacobian(flow: Flow, kinetics: Kinetics) -> Jacobian | None:
+    known = flow.jacobian
+    if known is None:
+        return None
+    species = len(kinetics.starts)
+
+    def entries(i: Array, s: Array, y: Array, leg: Leg | None, args: _Arguments) -> Entries:
+        left, right = args.ends(i, leg)
+        return (right - left) * known.entries(args.held(i), left + s * (right - left), y[:species])
+
+    return Jacobian(known.pattern(kinetics), entries)
 
 
 def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
@@ -116,6 +137,7 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
         flow.magnitude,
         may_miss if forcings(kinetics.structure) else None,
         caveats=tuple(derivative_caveats(structure)),
+        jacobian=_jacobian(flow, kinetics),
     )
     if not structure.events:
         return system

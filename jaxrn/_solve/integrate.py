@@ -11,7 +11,7 @@ from .._errors import warn
 from .output import Report
 from .settings import ODE
 from .stepping import march
-from .system import Legs, System
+from .system import Legs, System, of_primal
 from .tangents import Perturbed, no_tangent, push
 
 _CURVED_THRESHOLD = "A second derivative misses how the time of an event on the state curves."
@@ -78,6 +78,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         crossed=None if system.crossed is None else crossed,
         fire=None if system.fire is None else at_a_point(system.fire),
         legs=None if system.legs is None else lifted_legs(system.legs),
+        jacobian=of_primal(system.jacobian),
         depth=system.depth + 1,
         caveats=() if system.fire is None else (_CURVED_THRESHOLD,),
     )

@@ -20,6 +20,7 @@ from .events import Bracket, cross_legs, is_located
 from .output import Report, collect
 from .settings import ODE, ExplicitTry, diffrax_solver, explicit_budget
 from .system import Flag, Index, Progress, Share, System, select, vector_of
+from .terms import term_of
 
 _Budget = Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
 
@@ -59,14 +60,8 @@ class _Stretch:
         self.leg = at.leg
         self.passed = i if at.cuts is None else i + at.cuts
         self.span = system.span(i, at.leg, args)
-        self.term = diffrax.ODETerm(lambda s, y, _: self._field(s, y))
+        self.term = term_of(system, i, at.leg, args)
         self.fresh_memory = solver.init(self.term, jnp.zeros(()), jnp.ones(()), at.y, None)
-
-    def _field(self, s: Numeric, y: PyTree) -> PyTree:
-        slopes = self.system.field(self.i, s, y, self.leg, self.args)
-        # Stacking after the sensitivities are taken leaves their direction last, where it
-        # vectorises.
-        return jax.tree.map(lambda _, rows: jnp.asarray(rows), y, slopes)
 
     def _try_step(self, position: _Position) -> _Trial:
         s, memory, now, bracket = position

@@ -1,16 +1,46 @@
 """What the step loop solves: an ODE over consecutive intervals, with what happens between them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Index: TypeAlias = Int[Array, ""]  # of an interval
 Share: TypeAlias = Float[Array, ""]  # s, the share of an interval or leg that lies behind
 Flag: TypeAlias = Bool[Array, ""]
 Vector: TypeAlias = Float[Array, " component"]
+Entries: TypeAlias = Float[Array, " entry"]  # of a sparse matrix, in the order of its pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a square matrix may be other than zero. No place comes twice."""
+
+    rows: Int[np.ndarray, " entry"]
+    columns: Int[np.ndarray, " entry"]
+
+
+class Jacobian(NamedTuple):
+    """The field's derivative in the vector. A row or column that the pattern leaves out is zero."""
+
+    pattern: Pattern
+    # (interval, s, y, leg, args) -> its entries
+    entries: Callable[[Index, Share, PyTree, PyTree, PyTree], Entries]
+
+
+def of_primal(jacobian: Jacobian | None) -> Jacobian | None:
+    """The same Jacobian, once y, the leg and the arguments are paired with their sensitivities."""
+    if jacobian is None:
+        return None
+
+    def entries(i: Index, s: Share, y: PyTree, leg: PyTree, both: PyTree) -> Entries:
+        return jacobian.entries(i, s, y[0], None if leg is None else leg[0], both[0])
+
+    return Jacobian(jacobian.pattern, entries)
 
 
 class Legs(NamedTuple):
@@ -58,6 +88,7 @@ class System(NamedTuple):
     legs: Legs | None = None
     depth: int = 0
     caveats: tuple[str, ...] = ()  # why its derivatives may be wrong
+    jacobian: Jacobian | None = None  # without one, the stiff solver works with a dense matrix
 
 
 class Progress(NamedTuple):
