@@ -2,15 +2,17 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from .._arrays import Numeric, namespace
-from .._language.expression import TIME, Call, Expression, Name, call, rewrite, substitute
+from .._language.expression import TIME, Call, Expression, Name, call, names_in, rewrite, substitute
 from .._language.operations import evaluate
 from .._language.statements import Let
 from .._network.network import Network
+from .._network.numbers import Numbers, selected
 from .._network.structure import SIZE, START_TIME, Structure
 from .switches import JUMPS
 from .timing import SAME_INSTANT
@@ -24,6 +26,13 @@ _WRITTEN_START_TIME = "written t0"
 def pace_name(reaction: int) -> str:
     """A factor on that reaction's rate, to switch it off or to rescale time."""
     return f"pace {reaction}"
+
+
+def with_paces(numbers: Any, paces: Float[Numeric, " reaction"]) -> Any:
+    names = tuple(map(pace_name, range(len(paces))))
+    if isinstance(numbers, Numbers):
+        return numbers.with_table(names, paces)
+    return numbers | {name: paces[j, ...] for j, name in enumerate(names)}
 
 
 def _for_jumps(name: str) -> str:
@@ -85,12 +94,15 @@ def frozen(
     """`values` hold the rates' parameters, the starts, `t0`, and `size` if it is needed."""
     still = frozen_structure(structure, given)
     one = np.ones(())
-    numbers = {SIZE: one, **values, START_TIME: 0 * one}
-    numbers |= {pace_name(j): one for j in range(len(still.channels))}
-    numbers[_CLOCK] = clock
-    numbers[_CLOCK_OF_JUMPS] = clock_of_jumps
-    numbers[_WRITTEN_START_TIME] = values[START_TIME]
-    return Network._of(still, {name: numbers[name] for name in still.leaves})
+    clocks = {
+        START_TIME: 0 * one,
+        _CLOCK: clock,
+        _CLOCK_OF_JUMPS: clock_of_jumps,
+        _WRITTEN_START_TIME: values[START_TIME],
+    }
+    numbers = values | clocks | ({} if SIZE in values else {SIZE: one})
+    numbers = with_paces(numbers, np.ones(len(still.channels)))
+    return Network._of(still, selected(numbers, still.leaves))
 
 
 def values_at_rest(net: Network) -> dict[str, Numeric]:
@@ -101,10 +113,12 @@ def values_at_rest(net: Network) -> dict[str, Numeric]:
     scope = structure.scope(values, net.t0, net.initial.values())
     settings = {name: evaluate(value, scope) for name, value in structure.steady.settings}
     kept = {SIZE, START_TIME, *settings}
-    values |= settings
+    values = values | settings
+    changed = set(settings)
     for value in structure.derived:
-        if value.name not in kept:
-            values[value.name] = evaluate(value.expression, values)
+        if value.name not in kept and not changed.isdisjoint(names_in(value.expression)):
+            changed.add(value.name)
+            values = values | {value.name: evaluate(value.expression, values)}
     return values
 
 

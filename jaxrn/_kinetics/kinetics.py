@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,17 +14,36 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numeric, matmul, stack
-from .._language.expression import TIME, Expression, Number
+from .._language.expression import TIME, Call, Expression, Name, Number
 from .._language.operations import evaluate
 from .._language.statements import JUMP, expressions_of
-from .._network.network import Network
+from .._network.network import Network, packed
+from .._network.numbers import Numbers, selected
+from .._network.program import Program
+from .._network.scope import Scope, program_of
 from .._network.structure import SIZE, START_TIME, Structure
 from .._network.validation import ROUNDING, require_tables_read
 from .frozen import at_rest
+from .sparsity import compression, sparse_changes
 from .switches import switch_time, switches
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
 _UNROLLED_REACTIONS = 16
+
+
+class Starts(eqx.Module):
+    """A large network's starts: a sequence that is not made of one leaf for each species."""
+
+    numbers: Numbers
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __iter__(self) -> Iterator[Numeric]:
+        return iter(self.numbers.values())
+
+    def __getitem__(self, index: int) -> Numeric:
+        return self.numbers[self.numbers.names[index]]
 
 
 class Kinetics(eqx.Module):
@@ -30,20 +51,22 @@ class Kinetics(eqx.Module):
 
     written: Structure = eqx.field(static=True)
     constants: dict[str, Numeric]
-    starts: tuple[Numeric, ...]
+    starts: tuple[Numeric, ...] | Starts
     t0: Numeric
     held_times: tuple[Numeric, ...] | None = None
     rest: Kinetics | None = None  # under `start steady`, those whose long run is the true start
 
     @classmethod
     def of(cls, net: Network, also: Iterable[str] = ()) -> Kinetics:
+        net = packed(net)
         structure = net._structure
         values = net._values
         require_tables_read(structure)
         needed = structure.kinetic_inputs.union(also)
         names = (*structure.parameters, SIZE, START_TIME)
-        constants = {name: values[name] for name in names if name in needed}
-        starts = tuple(values[name] for name in structure.species)
+        constants = selected(values, (name for name in names if name in needed))
+        own = selected(values, structure.species)
+        starts = Starts(own) if isinstance(own, Numbers) else tuple(own.values())
         rest = None if structure.steady is None else cls.of(at_rest(net), needed & {SIZE})
         return cls(structure, constants, starts, values[START_TIME], rest=rest)
 
@@ -57,16 +80,41 @@ class Kinetics(eqx.Module):
 
     @property
     def start(self) -> Float[Array, " species"]:
+        if isinstance(self.starts, Starts):
+            return jnp.asarray(self.starts.numbers.vector(self.written.species))
         return jnp.asarray(stack(self.starts))
+
+    def starts_from(self, x: Float[Numeric, " species"]) -> tuple[Numeric, ...] | Starts:
+        """The vector, in the form of `starts`."""
+        if not self.written.is_large:
+            return tuple(x)
+        species = self.written.species
+        return Starts(Numbers(species, (species,), (x,), {}))
 
     def holding(self, times: tuple[Numeric, ...]) -> Kinetics:
         """The same kinetics with each timed switch held as it stands at its own of the `times`."""
         return Kinetics(self.written, self.constants, self.starts, self.t0, times)
 
-    def scope(self, t: Numeric, x: Iterable[Numeric]) -> dict[str, Numeric]:
+    def _held(self, t: Numeric) -> dict[str, Numeric]:
         times = self.held_times or (t,) * len(switches(self.written).gaps)
-        held = {switch_time(k): time for k, time in enumerate(times)}
-        return self.structure.scope(self.constants | held, t, x)
+        return {switch_time(k): time for k, time in enumerate(times)}
+
+    def _lazy_scope(self, t: Numeric, x: Iterable[Numeric]) -> Scope:
+        state = x if hasattr(x, "__getitem__") else list(x)
+        return Scope(self.structure, self.constants, {TIME: t} | self._held(t), state)
+
+    def scope(self, t: Numeric, x: Iterable[Numeric]) -> Any:
+        if self.written.is_large:
+            return self._lazy_scope(t, x)
+        return self.structure.scope(self.constants | self._held(t), t, x)
+
+    def vector(
+        self, expressions: tuple[Expression, ...], t: Numeric, x: Float[Numeric, " species"]
+    ) -> Float[Numeric, " expression"]:
+        """`evaluate` at one state, in code that does not grow with a large network."""
+        if self.written.is_large and (scope := self._lazy_scope(t, x)).is_flat:
+            return scope.vector(expressions)
+        return stack(self.evaluate(expressions, t, x))
 
     def evaluate(
         self, expressions: Iterable[Expression], t: Numeric, x: Iterable[Numeric]
@@ -89,6 +137,8 @@ class Kinetics(eqx.Module):
     def stoichiometry(self) -> Float[Numeric, "species reaction"]:
         """S. It stays a NumPy constant unless a coefficient is traced."""
         structure = self.structure
+        if self.written.is_large and sparse_changes(self.written).factors is not None:
+            return self.changed_by(np.eye(len(structure.channels)))
         matrix: Numeric = np.zeros((len(structure.species), len(structure.channels)))
         variable = []
         for column, (written, change) in enumerate(
@@ -105,6 +155,18 @@ class Kinetics(eqx.Module):
             matrix = matrix + amount * place
         return matrix
 
+    def change_factors(self) -> Float[Numeric, " entry"] | None:
+        """What multiplies each entry of `sparse_changes`, unless all are numbers."""
+        factors = sparse_changes(self.written).factors
+        return None if factors is None else self.vector(factors, self.t0, self.start)
+
+    def changed_by(self, fluxes: Float[Numeric, "reaction ..."]) -> Float[Numeric, "species ..."]:
+        """S times the fluxes."""
+        if not self.written.is_large:
+            return matmul(self.stoichiometry(), fluxes)
+        matrix, factors = sparse_changes(self.written).matrix, self.change_factors()
+        return matrix @ fluxes if factors is None else matrix.scaled(factors, fluxes)
+
     def rate_terms(self, t: Numeric, x: Sequence[Numeric]) -> list[Numeric]:
         """Each reaction's macroscopic rate, from one value or array per species."""
         rates = self.laws(t, x)
@@ -116,6 +178,9 @@ class Kinetics(eqx.Module):
 
     def rates(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " reaction"]:
         structure = self.structure
+        if self.written.is_large:
+            scope = self._lazy_scope(t, jnp.asarray(x, float))
+            return jnp.asarray(scope.run(_rate_program(self.written)))
         if len(structure.channels) <= _UNROLLED_REACTIONS:
             return jnp.asarray(stack(self.rate_terms(t, list(x))))
         # Constant laws go in an array of their own, which XLA can then build outside any loop.
@@ -141,13 +206,31 @@ class Kinetics(eqx.Module):
 
     def drift_terms(self, t: Numeric, x: Float[Array, " species"]) -> Array | list[Numeric]:
         """`drift`, left as a list of scalars where that is how it is computed."""
-        if len(self.structure.channels) > _UNROLLED_REACTIONS:
-            return matmul(self.stoichiometry(), self.rates(t, x))
+        if self.written.is_large or len(self.structure.channels) > _UNROLLED_REACTIONS:
+            return self.changed_by(self.rates(t, x))
         return self.net_change(self.rate_terms(t, list(x)))
 
     def drift(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " species"]:
         """F = Sρ, the right-hand side of the rate equations."""
         return jnp.asarray(self.drift_terms(t, x))
+
+    def rates_and_jacobian(
+        self, t: Numeric, x: Float[Array, " species"]
+    ) -> tuple[Float[Array, " reaction"], Float[Array, " entry"]]:
+        _, directions, entries, changes = compression(self.written)
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(functools.partial(self.rates, t), (x,), (direction,))
+
+        rates, slopes = jax.vmap(along, in_axes=-1, out_axes=(None, -1))(jnp.asarray(directions))
+        factors = self.change_factors()
+        if factors is None:
+            return rates, entries @ slopes.ravel()
+        return rates, entries.scaled(changes @ factors, slopes.ravel())
+
+    def jacobian_entries(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " entry"]:
+        """∂F/∂x, at the places of `jacobian_pattern`."""
+        return self.rates_and_jacobian(t, x)[1]
 
     def crossing(self, gap: Expression) -> tuple[Array, Array]:
         """When an expression linear in time is zero, and its sign from then on."""
@@ -164,14 +247,29 @@ class Kinetics(eqx.Module):
         """What `check_values` asks of concrete numbers, for traced ones."""
         structure = self.structure
         written = expressions_of(c for c in structure.channels if c.kind == JUMP)
-        fixed = [
+        fixed = tuple(
             e
             for e in dict.fromkeys(written)
             if structure.is_constant(e) and not isinstance(e, Number)
-        ]
-        constants = jnp.asarray(stack(self.evaluate(fixed, self.t0, self.starts)))
+        )
+        constants = jnp.asarray(self.vector(fixed, self.t0, self.start))
         start = jnp.where(structure.signed, 0.0, self.start)
         return jnp.all(constants >= 0) & jnp.all(start >= -ROUNDING * jnp.max(start))
+
+
+def clocks_of(written: Structure) -> tuple[str, ...]:
+    return (TIME, *map(switch_time, range(len(switches(written).gaps))))
+
+
+@functools.lru_cache(maxsize=64)
+def _rate_program(written: Structure) -> Program:
+    structure = switches(written).structure
+    rates = []
+    for channel in structure.channels:
+        reactants = channel.reactants if channel.mass_action else ()
+        powers = (Call("^", (Name(name), Number(int(order)))) for name, order in reactants)
+        rates.append(Call("*", (channel.law, *powers)))
+    return program_of(structure, tuple(rates), clocks_of(written))
 
 
 def _reactant_table(structure: Structure) -> np.ndarray:

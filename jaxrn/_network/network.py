@@ -20,7 +20,9 @@ from .._runtime import require_float64
 from .assembly import EMPTY, assemble, require_settable
 from .conservation import reduction_at
 from .latex import equations_latex
+from .numbers import Numbers, loose_in, selected
 from .objects import Formula, Reaction, as_expression, checked_name
+from .packing import packed_numbers, resolved
 from .printing import model_text
 from .structure import SIZE, START_TIME, Structure
 from .validation import check_values
@@ -107,7 +109,7 @@ class Network:
 
     @classmethod
     def _of(cls, structure: Structure, numbers: dict[str, Numeric]) -> Network:
-        net = object.__new__(cls)
+        net = object.__new__(_Packed if isinstance(numbers, Numbers) else Network)
         net._structure, net._numbers = structure, numbers
         return net
 
@@ -126,9 +128,11 @@ class Network:
         return self._structure.resolve(self._numbers)
 
     def _read(self, names: Iterable[str]) -> Mapping[str, Numeric]:
-        values = self._values
-        scalars = {n: v[()] if isinstance(v, np.ndarray) else v for n, v in values.items()}
-        return _ReadOnly({name: scalars[name] for name in names})
+        names = tuple(names)
+        are_leaves = all(name in self._numbers for name in names)
+        values = self._numbers if are_leaves else self._values
+        read = ((name, values[name]) for name in names)
+        return _ReadOnly({n: v[()] if isinstance(v, np.ndarray) else v for n, v in read})
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -160,10 +164,9 @@ class Network:
         """The net change of each species in each reaction."""
         structure = self._structure
         scope = structure.scope(self._values, self.t0, self.initial.values())
+        changes = [{i: evaluate(net, scope) for i, net in c.items()} for c in structure.changes]
         rows = range(len(self.species))
-        return stack(
-            [stack([evaluate(c.get(i, ZERO), scope) for c in structure.changes]) for i in rows]
-        )
+        return stack([stack([change.get(i, 0.0) for change in changes]) for i in rows])
 
     @property
     def conservation_laws(self) -> list[tuple[dict[str, float], Numeric]]:
@@ -184,13 +187,13 @@ class Network:
         """
         changes = {**(values or {}), **named}
         structure = self._structure
-        for name in changes:
+        for name in (name for name in changes if name not in structure.settable_set):
             require_settable(structure, name)
         derived = tuple(value for value in structure.derived if value.name not in changes)
         if len(derived) < len(structure.derived):
             structure = dataclasses.replace(structure, derived=derived)
         numbers = self._numbers | {name: as_float(value, name) for name, value in changes.items()}
-        return Network._of(structure, {name: numbers[name] for name in structure.leaves})
+        return Network._of(structure, selected(numbers, structure.leaves))
 
     def extend(self, text: str) -> Network:
         """A copy with more statements of model text. A later statement overrides an earlier one."""
@@ -238,13 +241,43 @@ class Network:
         return equations_latex(self._structure)
 
 
+@jax.tree_util.register_pytree_node_class
+class _Packed(Network):
+    """A large network as compiled code takes it. A user never sees one."""
+
+    __slots__ = ()
+
+    def tree_flatten(self) -> tuple[Iterable[Numeric], Structure]:
+        return (self._numbers,), self._structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Structure, leaves: Iterable[Numeric]) -> Network:
+        net = object.__new__(cls)
+        net._structure = structure
+        (net._numbers,) = leaves
+        return net
+
+    @property
+    def _values(self) -> Any:
+        assert isinstance(self._numbers, Numbers)
+        return resolved(self._structure, self._numbers)
+
+
+def packed(net: Network) -> Network:
+    """If it is large, the network with one leaf for all of its concrete single numbers."""
+    if isinstance(net, _Packed) or not net._structure.is_large:
+        return net
+    numbers: Any = packed_numbers(net._structure, net._numbers)
+    return Network._of(net._structure, numbers)
+
+
 def build(
     statements: Sequence[Statement], base: Network | None = None, typed: bool = True
 ) -> Network:
     """Statements that a person has `typed` are also searched for misspelt names."""
     earlier = (base._structure, base._numbers) if base else (EMPTY, {})
     net = Network._of(*assemble(statements, *earlier, typed))
-    check_values(net._structure, net._values)
+    check_values(net._structure, packed(net)._values)
     return net
 
 
@@ -253,8 +286,16 @@ def parse(text: str) -> Network:
     return build(parse_statements(text))
 
 
+def _has_axes(value: Numeric) -> bool:
+    return bool(value.ndim if type(value) is np.ndarray else np.ndim(value))
+
+
+def _is_plain(value: Numeric) -> bool:
+    return type(value) is np.ndarray and value.dtype == np.float64
+
+
 def per_path_names(net: Network) -> list[str]:
-    return [name for name, value in net._numbers.items() if np.ndim(value)]
+    return [name for name, value in loose_in(net._numbers).items() if _has_axes(value)]
 
 
 def checked(net: Network, *, per_path: bool = False) -> Network:
@@ -269,6 +310,6 @@ def checked(net: Network, *, per_path: bool = False) -> Network:
         raise JaxrnError(
             f"{listing(arrays)} must be one number here, not an array. For a sweep, use jax.vmap."
         )
-    net = net.replace(net._numbers)
-    check_values(net._structure, net._values)
+    net = net.replace({n: v for n, v in loose_in(net._numbers).items() if not _is_plain(v)})
+    check_values(net._structure, packed(net)._values)
     return net

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._arrays import Numeric
-from .._language.expression import TIME, ZERO, Expression, Number, call, names_in
+from .._language.expression import TIME, ZERO, Expression, Number, call, names_in, walk
 from .._language.operations import evaluate, is_amount
 from .._language.statements import (
     RULE,
@@ -26,9 +26,14 @@ from .._language.statements import (
     fired_name,
     fired_reaction,
 )
+from .scope import Scope
 
 SIZE, START_TIME = "size", "t0"
 IMPORTED = "sbml_"  # put before an imported name that is reserved
+# Past any of these, code on vectors compiles far sooner than a term for each reaction.
+_MOST_UNROLLED_SPECIES = 24
+_MOST_UNROLLED_REACTIONS = 64
+_MOST_UNROLLED_NODES = 800
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,17 @@ class Structure:
         )
 
     @cached_property
+    def is_large(self) -> bool:
+        """Whether its numbers are held, and its rates computed, in vectors."""
+        used = (let for let in self.lets if let.name in self.rate_inputs)
+        nodes = sum(1 for _ in walk(*expressions_of(self.channels, used)))
+        return (
+            len(self.species) > _MOST_UNROLLED_SPECIES
+            or len(self.channels) > _MOST_UNROLLED_REACTIONS
+            or nodes > _MOST_UNROLLED_NODES
+        )
+
+    @cached_property
     def counted_reactions(self) -> tuple[str, ...]:
         """The reactions that the model names in `fired`, unless they have counters already."""
         names = names_in(*expressions_of(self.statements))
@@ -102,6 +118,18 @@ class Structure:
     @cached_property
     def settable(self) -> tuple[str, ...]:
         return (*self.parameters, *self.species, SIZE, START_TIME)
+
+    @cached_property
+    def settable_set(self) -> frozenset[str]:
+        return frozenset(self.settable)
+
+    @cached_property
+    def let_expressions(self) -> dict[str, Expression]:
+        return {let.name: let.expression for let in self.lets}
+
+    @cached_property
+    def let_order(self) -> dict[str, int]:
+        return {let.name: position for position, let in enumerate(self.lets)}
 
     @cached_property
     def leaves(self) -> tuple[str, ...]:
@@ -163,12 +191,11 @@ class Structure:
         return frozenset(direct).union(*(self._let_inputs.get(name, ()) for name in direct))
 
     def uses_state(self, *expressions: Expression) -> bool:
-        return not self.inputs(*expressions).isdisjoint(self.index)
+        return not self.index.keys().isdisjoint(self.inputs(*expressions))
 
     def is_constant(self, *expressions: Expression) -> bool:
-        return not self.uses_state(*expressions) and self.varying.isdisjoint(
-            self.inputs(*expressions)
-        )
+        inputs = self.inputs(*expressions)
+        return self.index.keys().isdisjoint(inputs) and self.varying.isdisjoint(inputs)
 
     def with_sources(self, names: Iterable[str]) -> set[str]:
         """These names, and all that their values are derived from."""
@@ -199,8 +226,11 @@ class Structure:
 
     def scope(
         self, constants: Mapping[str, Numeric], t: Numeric, state: Iterable[Numeric]
-    ) -> dict[str, Numeric]:
+    ) -> dict[str, Numeric] | Scope:
         """What names mean at one time and state. A `let` whose inputs are absent is left out."""
+        if self.is_large:
+            is_indexed = hasattr(state, "__getitem__")
+            return Scope(self, constants, {TIME: t}, state if is_indexed else list(state))
         scope = {**constants, **dict(zip(self.species, state, strict=True)), TIME: t}
         for let in self.lets:
             if all(name in scope for name in names_in(let.expression)):

@@ -17,6 +17,7 @@ from .._arrays import Numeric, namespace
 from .._language.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
 from .._language.statements import Assignment, Event, Input, Let, Value, fired_name
 from .network import Network
+from .numbers import selected
 from .structure import START_TIME, Structure
 
 _EXPERIMENT = "experiment number"  # with a space, so that no user's name can clash
@@ -285,7 +286,7 @@ def expanded(
         return net
     structure = _expanded(net._structure, tables, counted, by_events)
     numbers = net._numbers | {_EXPERIMENT: namespace(experiment).asarray(experiment, float)}
-    return Network._of(structure, {name: numbers[name] for name in structure.leaves})
+    return Network._of(structure, selected(numbers, structure.leaves))
 
 
 def per_interval(

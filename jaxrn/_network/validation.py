@@ -1,16 +1,21 @@
 """Checks on a network's numbers, made in NumPy before anything compiles."""
 
+import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Numeric, is_traced
 from .._errors import JaxrnError, UnsupportedError
-from .._language.expression import Call, Expression, Name, walk
+from .._language.expression import TIME, Call, Expression, Name, walk
 from .._language.families import argument_fault, noise_families
 from .._language.operations import evaluate
 from .._language.statements import EXACT, JUMP, NET, RULE
+from .numbers import Numbers
 from .printing import channel_text, event_text, observation_text
+from .program import Program
+from .scope import Scope, program_of
 from .structure import SIZE, START_TIME, Structure
 
 # A start such as 0.3 - 0.1 - 0.2 is below zero only by rounding.
@@ -20,15 +25,57 @@ ROUNDING = 1e-12
 def _is_net_rate(structure: Structure, law: Expression) -> bool:
     """Whether a law holds a difference, as the net rate of a reversible reaction does."""
     used = structure.inputs(law)
-    lets = [let.expression for let in structure.lets if let.name in used]
+    lets = [structure.let_expressions[name] for name in used if name in structure.let_expressions]
     return any(
         isinstance(n, Call) and (n.operation == "-" or callable(n.operation))
         for n in walk(law, *lets)
     )
 
 
+class _Screen(NamedTuple):
+    """What `_check_reactions` evaluates, and which of those values may be negative."""
+
+    program: Program
+    is_signed: np.ndarray
+
+
+@functools.lru_cache(maxsize=64)
+def _screen(structure: Structure) -> _Screen:
+    is_signed: dict[Expression, bool] = {}
+    for channel in structure.channels:
+        law, *coefficients = channel.expressions
+        is_net = channel.kind != JUMP or (
+            not structure.is_constant(law) and _is_net_rate(structure, law)
+        )
+        is_signed[law] = is_signed.get(law, True) and is_net
+        is_signed |= dict.fromkeys(coefficients, False)
+    return _Screen(program_of(structure, tuple(is_signed)), np.array(list(is_signed.values())))
+
+
+def _passes_screen(structure: Structure, values: Numbers) -> bool:
+    """A quick pass over a large network. Any doubt is left to the checks that name the fault."""
+    (table, *others) = values.tables
+    if others or values.loose or is_traced(table) or not np.all(np.isfinite(table)):
+        return False
+    program, is_signed = _screen(structure)
+    start = values.vector(structure.species)
+    if np.any(start[~structure.signed] < 0) or values[SIZE] <= 0:
+        return False
+    if not structure.settable_set.issuperset(program.constants):
+        return False
+    scope = Scope(structure, values, {TIME: values[START_TIME]}, start)
+    results = scope.run(program)
+    if is_traced(results) or not np.all(np.isfinite(results) & (is_signed | (results >= 0))):
+        return False
+    _check_observations(structure, scope)
+    _check_schedules(structure, scope)
+    return True
+
+
 def check_values(structure: Structure, values: Mapping[str, Numeric]) -> None:
     """Raise on a value that no method can use. Traced values are judged later, by a status."""
+    if isinstance(values, Numbers) and _passes_screen(structure, values):
+        return
     known = {name: np.asarray(value) for name, value in values.items() if not is_traced(value)}
     for name, value in known.items():
         if np.any(np.isnan(value)) or (
@@ -56,7 +103,7 @@ def check_values(structure: Structure, values: Mapping[str, Numeric]) -> None:
 
 def _check_reactions(structure: Structure, scope: Mapping[str, Numeric]) -> None:
     for channel in structure.channels:
-        if not structure.inputs(channel.law).issubset(scope):  # it waits for a table of inputs
+        if not all(name in scope for name in structure.inputs(channel.law)):  # it waits for a table
             continue
         law, *coefficients = (evaluate(e, scope, structure.amounts) for e in channel.expressions)
         if is_traced(law):  # a Python rate law, called inside a transformation

@@ -16,12 +16,12 @@ from jaxtyping import PyTree
 
 from .._arrays import Tensor
 from .._errors import JaxrnError
-from .._network.network import Network
+from .._network.network import Network, packed
 from .._patience import patient
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
 from .._status import ADVICE, Status
 from .._threads import Devices, in_threads
-from .kernel import Job, Kernel, Paths, ResumableKernel, lanes_of
+from .kernel import Job, Kernel, Paths, ResumableKernel, by_lane, lanes_of
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -107,7 +107,7 @@ def _across(
         return function(job, paths, *shared)
     split = PartitionSpec("lanes")
     whole = PartitionSpec()
-    net = jax.tree.map(lambda leaf: split if np.ndim(leaf) else whole, job.net)
+    net = by_lane(job.net, lambda _: split, lambda _: whole)
     by_field: tuple[PyTree, ...] = (net, whole, whole, split, whole)
     specs = (Job(*by_field), split, *[whole] * len(shared))
     mesh = Mesh(np.array(devices), ("lanes",))
@@ -129,9 +129,17 @@ def _finish(kernel: ResumableKernel, devices: Devices, job: Job, paths: Paths) -
     return _across(devices, kernel._finish, job, paths)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def _packed(job: Job) -> Job:
+    return job._replace(net=packed(job.net)) if isinstance(job.net, Network) else job
+
+
 def whole(kernel: Kernel, job: Job) -> Paths:
     """All the lanes to their end in one program, for use under a JAX transformation."""
+    return _whole(kernel, _packed(job))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _whole(kernel: Kernel, job: Job) -> Paths:
     paths = kernel._start(job)
     if isinstance(kernel, ResumableKernel):
         paths = kernel._finish(job, kernel._resume(job, paths, np.iinfo(np.int64).max))
@@ -242,6 +250,7 @@ def batches(
     kernel: Kernel, job: Job, ids: range, plan: Plan, devices: Devices, bar: "tqdm"
 ) -> Iterator[Paths]:
     """The paths with these ids, in order, a batch at a time. `job.ids` is ignored."""
+    job = _packed(job)
     if plan.devices == 1 and job.tables is not None:
         job = job._replace(tables=jax.device_put(job.tables))  # once, for all batches
     lock = threading.Lock()

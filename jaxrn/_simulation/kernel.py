@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._arrays import Numeric, Tensor
 from .._network.network import Network
+from .._network.numbers import Numbers
 from .._status import Status
 
 
@@ -91,11 +92,25 @@ def first_fault(
     return jnp.select(conditions, statuses, Status.OK).astype(jnp.int32)
 
 
+def by_lane(net: Network, own: Callable[[Numeric], Any], shared: Callable[[Numeric], Any]) -> Any:
+    """Map `own` over the leaves with a number for each lane, and `shared` over the rest."""
+
+    def one(leaf: Numeric) -> Any:
+        if not isinstance(leaf, Numbers):
+            return own(leaf) if jnp.ndim(leaf) else shared(leaf)
+        loose = {name: one(value) for name, value in leaf.loose.items()}
+        return Numbers(
+            leaf.names, leaf.listings, tuple(map(shared, leaf.tables)), loose, leaf.origin
+        )
+
+    return jax.tree.map(one, net, is_leaf=lambda node: isinstance(node, Numbers))
+
+
 def lanes_of(net: Network, ids: int | Int[Tensor, "*lane"]) -> Network:
-    return jax.tree.map(lambda leaf: leaf[ids] if jnp.ndim(leaf) else leaf, net)
+    return by_lane(net, lambda leaf: leaf[ids], lambda leaf: leaf)
 
 
 def over_lanes(function: Callable[..., PyTree], net: Network, lanes: int, *each: PyTree) -> PyTree:
     """`function(net, *each)` in every lane. What all lanes share is computed once."""
-    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, net)
+    axes = by_lane(net, lambda _: 0, lambda _: None)
     return jax.vmap(function, (axes, *[0] * len(each)), axis_size=lanes)(net, *each)
