@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import Numeric, stack
 from .._language.expression import TIME, Name, Number, call, names_in
 from .._language.operations import evaluate
+from .._network.validation import require_no_queue
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .shapes import Shape
@@ -256,6 +257,7 @@ class Events(NamedTuple):
 
         `watched` holds the truths as they were then. An endless cascade gives NaN.
         """
+        require_no_queue(self.kinetics.written)
         species = len(self.kinetics.starts)
         is_new = (at.clock != last.clock) | (at.phase != last.phase)
 

@@ -106,6 +106,11 @@ def _endings(structure: Structure) -> _Endings:
             found.lasts.append(_last_entry(node.operation.times))
     watched = set(triggers(structure).watched)
     for event, condition in zip(structure.events, inlined_conditions(structure), strict=True):
+        if event.delay is not None:
+            raise UnsupportedError(
+                f"A time of inf comes after the last event, but '{event_text(event)}' has a delay. "
+                f"{_USE_FINITE}"
+            )
         if event.schedule is not None:
             found.lasts.append(event.schedule.last)
             continue

@@ -18,7 +18,7 @@ NAME = rf"(?:{_WORD}|\[{_WORD}\])"
 MARKERS = {
     "rate": "a reaction's whole law, as in '@ rate(2 * k * A)'",
     "net": "the one law of a reversible reaction, as in 'A <-> B @ net(k * (A - B))'",
-    "before": "a whole value in an event, as in 'when t >= 1: A = before(B)'",
+    "before": "a value that an event assigns, or a part of one, as in 'when t >= 1: A = before(B)'",
     "given": "a column's name, as a whole condition: 'when given(amt): Gut = Gut + amt'",
 }
 QUOTED = r'"(?:[^"]|"")+"'
@@ -30,13 +30,15 @@ let: "let" NAME "=" expression
 prior: NAME "~" distribution
 observation: "observe" (NAME | QUOTED) ("~" distribution | "=" expression)
 each: "each" NAME ["by" (NAME | QUOTED)] "~" distribution
-event: "when" expression ":" _settings
-schedule: "every" expression ["from" expression] ["until" expression] ":" _settings
+event: "when" expression options ":" _settings
+schedule: "every" expression ["from" expression] ["until" expression] options ":" _settings
 steady: "start" "steady" ("with" _settings)?
 rule: NAME "'" "=" expression
 lone: expression
 
 _settings: NAME "=" expression ("," NAME "=" expression)*
+options: ["after" expression] [sustained] ["priority" expression]
+sustained: "if" "sustained"
 ?law: expression
 side: [term ("+" term)*]
 term: NAME                            -> single
@@ -81,6 +83,14 @@ class GrammarFault(Exception):
 class Distribution(NamedTuple):
     family: Token
     arguments: list[Expression | tuple[Token, Expression]]
+
+
+class Options(NamedTuple):
+    """What may stand between an event's condition and its colon."""
+
+    delay: Expression | None
+    is_sustained: bool
+    priority: Expression | None
 
 
 # Other spellings, each rewritten in terms of the operations proper.
@@ -152,6 +162,11 @@ class _Trees(Transformer[Token, Any]):
 
     def side(self, *terms: tuple[str, Expression] | None) -> list[tuple[str, Expression]]:
         return [term for term in terms if term is not None]
+
+    def options(
+        self, delay: Expression | None, sustained: object, priority: Expression | None
+    ) -> Options:
+        return Options(delay, sustained is not None, priority)
 
     def keyword(self, token: Token, value: Expression) -> tuple[Token, Expression]:
         return token, value

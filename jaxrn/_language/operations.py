@@ -129,6 +129,7 @@ OPERATORS: dict[str, Operation] = {
     "/": Operation(lambda xp, a, b: a / b, 2, 2),
     "^": Operation(_power, 2, 2),
     "neg": Operation(lambda xp, a: -a),
+    "before": Operation(lambda xp, a: a),  # the queue of events sees to when it is read
     "<": _comparison(operator.lt),
     "<=": _comparison(operator.le),
     ">": _comparison(operator.gt),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 from .._errors import JaxrnError
-from .expression import ONE, TIME, Expression, Name, Number, call
+from .expression import ONE, TIME, Call, Expression, Name, Number, call, walk
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 EXACT = "Exact"
 EXPERIMENT = "experiment"
 JUMP, NET, RULE = "jump", "net", "rule"
+AT_TRIGGER = "before"  # marks what an event reads as it is set off
 Change: TypeAlias = Callable[[Expression], Expression]
 
 
@@ -172,10 +173,25 @@ def fired_reaction(name: str) -> str | None:
     return found[1] if found else None
 
 
+def is_at_trigger(node: Expression) -> bool:
+    return isinstance(node, Call) and node.operation == AT_TRIGGER
+
+
 class Assignment(NamedTuple):
     target: str
     value: Expression
-    early: bool = False  # evaluated before any event of the same instant has acted
+    early: bool = False  # the whole value is read as the event is set off
+
+    @classmethod
+    def of(cls, target: str, marked: Expression) -> "Assignment":
+        if isinstance(marked, Call) and is_at_trigger(marked):
+            return cls(target, marked.arguments[0], early=True)
+        return cls(target, marked)
+
+    @property
+    def marked(self) -> Expression:
+        """The value as it is written."""
+        return call(AT_TRIGGER, self.value) if self.early else self.value
 
 
 @dataclass(frozen=True)
@@ -190,19 +206,44 @@ class Event(_Statement):
     assignments: tuple[Assignment, ...]
     schedule: Schedule | None = None
     column: str | None = None
+    delay: Expression | None = None  # read as it is set off
+    priority: Expression | None = None  # read whenever it is due
+    persistent: bool = True  # if not, it is dropped when its condition fails while it waits
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        return (self.condition, *(assignment.value for assignment in self.assignments))
+        options = (option for option in (self.delay, self.priority) if option is not None)
+        return (self.condition, *(assignment.value for assignment in self.assignments), *options)
+
+    @property
+    def queued_for(self) -> str | None:
+        """What it has that takes a queue of waiting events, if anything."""
+        if self.delay is not None:
+            return "a delay"
+        if self.priority is not None:
+            return "a priority"
+        if not self.persistent:
+            return "a condition that must be sustained (it is not persistent)"
+        if any(map(is_at_trigger, walk(*(a.value for a in self.assignments)))):
+            return "before(...) around a part of a value"
+        return None
 
     def mapped(self, change: Change) -> Self:
-        assignments = tuple(a._replace(value=change(a.value)) for a in self.assignments)
-        if self.schedule is None:
-            return replace(self, condition=change(self.condition), assignments=assignments)
-        schedule = Schedule(*map(change, self.schedule))
-        return replace(
-            self, condition=schedule.condition, assignments=assignments, schedule=schedule
+        changed = replace(
+            self,
+            assignments=tuple(a._replace(value=change(a.value)) for a in self.assignments),
+            delay=None if self.delay is None else change(self.delay),
+            priority=None if self.priority is None else change(self.priority),
         )
+        if self.schedule is None:
+            return replace(changed, condition=change(self.condition))
+        schedule = Schedule(*map(change, self.schedule))
+        return replace(changed, condition=schedule.condition, schedule=schedule)
+
+
+def are_queued(events: Iterable[Event]) -> bool:
+    """Whether these events wait in a queue. If one must, all do."""
+    return any(event.queued_for is not None for event in events)
 
 
 def rule(name: str, derivative: Expression, place: Place | None = None) -> Channel:

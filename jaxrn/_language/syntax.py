@@ -11,9 +11,10 @@ from lark import Token, UnexpectedInput, UnexpectedToken
 from .._errors import JaxrnError, listing, suggestion
 from .expression import ZERO, Call, Expression, Name, Number, call, depth, names_in, walk
 from .families import PRIORS, Family, noise_families
-from .grammar import MARKERS, NAME, QUOTED, Distribution, GrammarFault, parser
+from .grammar import MARKERS, NAME, QUOTED, Distribution, GrammarFault, Options, parser
 from .operations import evaluate
 from .statements import (
+    AT_TRIGGER,
     EXACT,
     EXPERIMENT,
     NET,
@@ -68,7 +69,10 @@ _FORMS = {
     "let": "A derived quantity reads 'let h = A / (1 + A)'.",
     "prior": "A prior reads 'k ~ LogNormal(0, 1)'.",
     "observation": "An observation reads 'observe y ~ Normal(A, sigma)' or 'observe y = A'.",
-    "event": "An event reads 'when t >= 25: A = 50, B = 0'.",
+    "event": (
+        "An event reads 'when t >= 25: A = 50, B = 0', or in full "
+        "'when A > 1 after 2 if sustained priority 1: B = before(A)'."
+    ),
     "rule": "A rate rule reads x' = -k * x.",
     "schedule": "A schedule reads 'every 12 from 24 until 72: Gut = Gut + 320'.",
     "steady": "A steady start reads 'start steady', or 'start steady with dose = 0, k = 1'.",
@@ -129,12 +133,12 @@ def _parts(text: str, kind: str, place: Place) -> list[Any]:
         raise place.error(f"{cause} {_FORMS[kind]}", offset) from None
 
 
-def _checked(expression: Expression, place: Place | None) -> Expression:
+def _checked(expression: Expression, place: Place | None, allowed: str = "") -> Expression:
     error = place.error if place else JaxrnError
     if depth(expression) > MAX_DEPTH:
         raise error(f"This expression nests over {MAX_DEPTH} deep. Name parts of it with 'let'.")
     for node in walk(expression):
-        if isinstance(node, Call) and node.operation in MARKERS:
+        if isinstance(node, Call) and node.operation in MARKERS and node.operation != allowed:
             raise error(f"{node.operation}(...) must enclose {MARKERS[str(node.operation)]}.")
     return expression
 
@@ -149,33 +153,38 @@ def _unquoted(token: Token) -> str:
     return token[1:-1].replace('""', '"') if token.type == "QUOTED" else str(token)
 
 
-def _assignments(place: Place, *parts: Any) -> tuple[Assignment, ...]:
-    """From names and values in turn."""
-    assignments = []
-    for target, marked in zip(parts[::2], parts[1::2], strict=True):
-        value, early = _unmarked("before", marked)
-        assignments.append(Assignment(str(target), _checked(value, place), early))
-    return tuple(assignments)
+def _with_actions(event: Event, place: Place, options: Options, *parts: Any) -> Event:
+    """`parts` are names and values in turn."""
+    if options.is_sustained and (event.schedule is not None or event.column is not None):
+        raise place.error("'if sustained' needs a condition, as in 'when A > 1 after 2'.")
+    assignments = tuple(
+        Assignment.of(str(target), _checked(value, place, allowed=AT_TRIGGER))
+        for target, value in zip(parts[::2], parts[1::2], strict=True)
+    )
+    return replace(
+        event,
+        assignments=assignments,
+        delay=None if options.delay is None else _checked(options.delay, place),
+        priority=None if options.priority is None else _checked(options.priority, place),
+        persistent=not options.is_sustained,
+        place=place,
+    )
 
 
-def _event(place: Place, condition: Expression, *parts: Token | Expression) -> Event:
+def _event(place: Place, condition: Expression, *rest: Any) -> Event:
     column, is_given = _unmarked("given", condition)
     if is_given and isinstance(column, Name):
-        return Event(ZERO, _assignments(place, *parts), column=column.name, place=place)
-    return Event(_checked(condition, place), _assignments(place, *parts), place=place)
+        return _with_actions(Event(ZERO, (), column=column.name), place, *rest)
+    return _with_actions(Event(_checked(condition, place), ()), place, *rest)
 
 
 def _scheduled(
-    place: Place,
-    period: Expression,
-    first: Expression | None,
-    last: Expression | None,
-    *parts: Token | Expression,
+    place: Place, period: Expression, first: Expression | None, last: Expression | None, *rest: Any
 ) -> Event:
     unbounded = Schedule(period)
     times = (period, first or unbounded.first, last or unbounded.last)
     schedule = Schedule(*(_checked(time, place) for time in times))
-    return Event(schedule.condition, _assignments(place, *parts), schedule, place=place)
+    return _with_actions(Event(schedule.condition, (), schedule), place, *rest)
 
 
 def _statements(text: str, place: Place) -> list[Statement]:

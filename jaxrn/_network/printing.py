@@ -116,10 +116,15 @@ def _occasion_text(event: Event) -> str:
 
 
 def event_text(event: Event) -> str:
-    values = (call("before", value) if early else value for _, value, early in event.assignments)
-    pairs = zip(event.assignments, map(expression_text, values), strict=True)
-    actions = ", ".join(f"{assignment.target} = {value}" for assignment, value in pairs)
-    return f"{_occasion_text(event)}: {actions}"
+    words = [_occasion_text(event)]
+    if event.delay is not None:
+        words.append(f"after {expression_text(event.delay)}")
+    if not event.persistent:
+        words.append("if sustained")
+    if event.priority is not None:
+        words.append(f"priority {expression_text(event.priority)}")
+    actions = ", ".join(f"{a.target} = {expression_text(a.marked)}" for a in event.assignments)
+    return f"{' '.join(words)}: {actions}"
 
 
 def let_text(let: Let) -> str:

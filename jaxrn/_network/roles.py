@@ -73,6 +73,8 @@ def _check_doses(structure: Structure, event: Event) -> None:
             f"prior. Rename one.",
             name,
         )
+    if event.priority is not None and name in names_in(event.priority):
+        raise event.error(f"A priority cannot use the dose '{name}'.")
     others = (each for each in structure.statements if not isinstance(each, Event))
     other_events = (each for each in structure.events if each.column != name)
     is_input = any(statement.name == name for statement in structure.table_inputs)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from .._arrays import Numeric, namespace
 from .._language.expression import ONE, TIME, ZERO, Call, Expression, Name, Number, call, substitute
-from .._language.statements import Assignment, Event, Input, Let, Value, fired_name
+from .._language.statements import AT_TRIGGER, Assignment, Event, Input, Let, Value, fired_name
 from .network import Network
 from .numbers import selected
 from .structure import START_TIME, Structure
@@ -216,12 +216,23 @@ class _Additions:
     def add_doses(self, event: Event, doses: Doses) -> None:
         name = f"dose {len(self.starts)} of {doses.column}"
         pointer, _, move = self._pointer(name, doses.times)
-        amount = {doses.column: doses.amounts.at(pointer)}
-        actions = (*event.mapped(lambda e: substitute(e, amount)).assignments, move)
         # An event fires once an instant, so each dose of a tie needs one that looks that far ahead.
         for ahead in range(doses.most_at_once):
-            due = doses.times.at(call("+", pointer, Number(float(ahead))))
-            self.events.append(Event(call(">=", _NOW, due), actions))
+            row = call("+", pointer, Number(float(ahead)))
+            has_come = call(">=", _NOW, doses.times.at(row))
+            if event.queued_for is None:
+                dose = _dosing(event, doses.amounts.at(pointer))
+                self.events.append(Event(has_come, (*dose.assignments, move)))
+            else:  # the pointer moves on while the dose waits
+                dose = _dosing(event, call(AT_TRIGGER, doses.amounts.at(row)))
+                self.events.append(dataclasses.replace(dose, condition=has_come, column=None))
+                self.events.append(Event(has_come, (move,)))
+
+
+def _dosing(event: Event, amount: Expression) -> Event:
+    assert event.column is not None
+    amounts = {event.column: amount}
+    return event.mapped(lambda expression: substitute(expression, amounts))
 
 
 def _with_counters(structure: Structure, reactions: Sequence[str]) -> Structure:

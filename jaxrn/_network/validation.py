@@ -142,6 +142,10 @@ def _check_observations(structure: Structure, scope: Mapping[str, Numeric]) -> N
 
 def _check_schedules(structure: Structure, scope: Mapping[str, Numeric]) -> None:
     for event in structure.events:
+        if event.delay is not None and structure.is_constant(event.delay):
+            is_known = structure.inputs(event.delay).issubset(scope)
+            if is_known and not np.all(evaluate(event.delay, scope) >= 0):
+                raise event.error(f"The delay of '{event_text(event)}' is negative or undefined.")
         if event.schedule is None:
             continue
         period, first, _ = (evaluate(time, scope) for time in event.schedule)
@@ -163,8 +167,18 @@ def require_tables_read(structure: Structure) -> None:
         )
 
 
+def require_no_queue(structure: Structure) -> None:
+    for event in structure.events:
+        if event.queued_for is not None:
+            raise UnsupportedError(
+                f"A stochastic method cannot use '{event_text(event)}', which has "
+                f"{event.queued_for}. Only the ODE keeps events waiting: use 'ode'."
+            )
+
+
 def require_noise(structure: Structure) -> None:
     """Every stochastic method needs to know each reaction's own rate."""
+    require_no_queue(structure)
     if not structure.channels:
         raise UnsupportedError("The model has no reactions, and so no noise. Use method='ode'.")
     for channel in structure.channels:

@@ -77,10 +77,7 @@ def test_a_reversible_law_that_is_not_plain_is_named(tmp_path):
     ("text", "message"),
     [
         ("x = 1; var x; 0 = x - 2", "algebraic rule"),
-        ("x = 1; at 2 after (time > 1): x = 2", "delay"),
-        ("x = 1; at (time > 1), priority = 1: x = 2", "priority"),
         ("x = 1; x' = -delay(x, 1)", "delay"),
-        ("compartment c = 1; c' = 1; species A in c; A = 1", "changes size"),
         ('import "other.ant"', "imports other.ant"),
         ("x = normal(0, 1)", "distrib"),
     ],

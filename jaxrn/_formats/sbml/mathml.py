@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,9 @@ from .definitions import DEFINITIONS, PREFIX
 from .documents import library
 
 MAX_TERMS = 50_000
+RATE_OF = "rateOf"  # stands in an expression until the model's rates are known
+_DERIVATIVE = "wikipedia.org/wiki/derivative"  # in an annotation: rateOf before SBML had it
+_LONG_CHAIN = 50  # a longer run of subtractions is read as one sum, which does not nest
 _AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
 _TRIGONOMETRY = {
     "sin": "csc",
@@ -81,6 +85,7 @@ _BUILDERS: dict[str, Callable[..., Expression]] = {
     ),
     "FUNCTION_QUOTIENT": _quotient,
     "FUNCTION_REM": lambda a, b: call("-", a, call("*", b, _quotient(a, b))),
+    "FUNCTION_RATE_OF": functools.partial(call, RATE_OF),
     "CONSTANT_E": lambda: Number(np.e),
     "CONSTANT_PI": lambda: Number(np.pi),
     "CONSTANT_TRUE": lambda: ONE,
@@ -91,7 +96,7 @@ _BUILDERS: dict[str, Callable[..., Expression]] = {
 
 @functools.cache
 def _kinds() -> dict[int, str]:
-    kinds = (*_BUILDERS, "NAME", "NAME_TIME", "FUNCTION", "FUNCTION_DELAY", "FUNCTION_RATE_OF")
+    kinds = (*_BUILDERS, "NAME", "NAME_TIME", "FUNCTION", "FUNCTION_DELAY")
     return {getattr(library(), f"AST_{kind}"): kind for kind in kinds}
 
 
@@ -113,6 +118,10 @@ def _own_function(id: str, slots: list[str], body: Expression) -> str | None:
     return function if body == renamed else None
 
 
+def _is_link(node: Any) -> bool:
+    return _kinds().get(node.getType()) in ("PLUS", "MINUS") and node.getNumChildren() == 2
+
+
 class Translator:
     """Translates with the model's function definitions expanded in place."""
 
@@ -125,7 +134,10 @@ class Translator:
         definition = self._definitions.get(name)
         if definition is None or definition.getBody() is None:
             raise JaxrnError(f"The function '{name}' is not defined.")
-        if "distribution" in definition.getAnnotationString().lower():
+        annotation = definition.getAnnotationString().lower()
+        if _DERIVATIVE in annotation and len(arguments) == 1:
+            return call(RATE_OF, *arguments)
+        if re.search(r"<(\w+:)?distribution\b", annotation):
             raise UnsupportedError(f"The function '{name}' is a random draw, which jaxrn lacks.")
         slots = {
             definition.getArgument(i).getName(): f"argument {i}"
@@ -141,6 +153,21 @@ class Translator:
         if function := _own_function(name, list(slots.values()), body):
             return call(function, *arguments)
         return bounded(substitute(body, dict(zip(slots.values(), arguments, strict=True))))
+
+    def _sum(self, node: Any, names: Mapping[str, Expression]) -> Expression:
+        """libSBML nests a sum to the left, once for each term, so this does not recurse there."""
+        chain = []
+        while _is_link(node):
+            chain.append((_kinds()[node.getType()], self._node(node.getChild(1), names)))
+            node = node.getChild(0)
+        total = self._node(node, names)
+        is_long = sum(kind == "MINUS" for kind, _ in chain) > _LONG_CHAIN
+        for kind, term in reversed(chain):
+            if is_long and kind == "MINUS":
+                total = call("+", total, call("neg", term))
+            else:
+                total = _BUILDERS[kind](total, term)
+        return total
 
     def _node(self, node: Any, names: Mapping[str, Expression]) -> Expression:
         kind = _kinds().get(node.getType())
@@ -158,11 +185,14 @@ class Translator:
             if node.getName() not in names:
                 raise JaxrnError(f"The name '{node.getName()}' is used but not defined.")
             return names[node.getName()]
-        if kind is None or kind in ("FUNCTION_DELAY", "FUNCTION_RATE_OF"):
-            what = {"FUNCTION_DELAY": "delay", "FUNCTION_RATE_OF": "rateOf"}.get(
-                str(kind), node.getName()
+        if kind == "FUNCTION_DELAY":
+            raise UnsupportedError(
+                "It uses the MathML function 'delay', and jaxrn does not solve delay equations."
             )
-            raise UnsupportedError(f"The MathML function '{what}' is not supported.")
+        if kind is None:
+            raise UnsupportedError(f"The MathML function '{node.getName()}' is not supported.")
+        if _is_link(node):
+            return self._sum(node, names)
         arguments = [self._node(node.getChild(i), names) for i in range(node.getNumChildren())]
         if kind == "FUNCTION":
             return self._applied(node.getName(), arguments)

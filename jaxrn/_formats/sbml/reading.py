@@ -17,28 +17,27 @@ from ..._language.expression import (
     Name,
     Number,
     call,
-    depth,
     names_in,
     rewrite,
 )
 from ..._language.statements import (
     NET,
-    Assignment,
     Channel,
-    Event,
     Let,
     Statement,
     Value,
     expressions_of,
     rule,
 )
-from ..._language.syntax import MAX_DEPTH, channel, parse_statements
+from ..._language.syntax import channel, parse_statements
 from ..._network.network import Network, build
 from ..._network.printing import rate_expression
 from ..._network.structure import START_TIME
 from .directions import Signs, directions
 from .documents import sbml_document
+from .events import EventReader
 from .mathml import bounded
+from .repairs import shallow, with_unset_values
 from .symbols import Symbols, references
 
 MASS_ACTION = 12  # its term in the Systems Biology Ontology
@@ -46,17 +45,11 @@ _Side = list[tuple[str, Expression]]
 
 
 def _require_scope(model: Any) -> None:
-    events = list(model.getListOfEvents())
     lacking = {
         "an algebraic rule": [
             r for r in model.getListOfRules() if r.isAlgebraic() and r.isSetMath()
         ],
         "a fast reaction": [r for r in model.getListOfReactions() if r.isSetFast() and r.getFast()],
-        "an event with a delay": [e for e in events if e.isSetDelay() and e.getDelay().isSetMath()],
-        "an event with a priority": [
-            e for e in events if e.isSetPriority() and e.getPriority().isSetMath()
-        ],
-        "a constraint": [c for c in model.getListOfConstraints() if c.isSetMath()],
     }
     if found := [
         f"{feature} (line {uses[0].getLine()})" for feature, uses in lacking.items() if uses
@@ -64,26 +57,57 @@ def _require_scope(model: Any) -> None:
         raise UnsupportedError(f"It has {' and '.join(found)}, which jaxrn does not support.")
 
 
+def _stoichiometry(reference: Any) -> float:
+    """libSBML keeps a fraction's denominator apart."""
+    return float(reference.getStoichiometry() / reference.getDenominator())
+
+
 class _Reader:
     def __init__(self, model: Any) -> None:
-        self.model, self.symbols = model, (symbols := Symbols(model))
+        self.model = model
+        self.symbols = symbols = Symbols(model)
         self.starts: dict[str, Expression] = {}
         self.lets: dict[str, Expression] = {}
         self.slopes: dict[str, Expression] = {}
         self.reactions: list[tuple[Any, _Side, _Side, Expression]] = []
+        self.notes: list[str] = []
+        if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
+            self.notes.append("Its constraints are not checked. They do not affect its solution.")
         self._read_values()
         for assignment in (a for a in model.getListOfInitialAssignments() if a.isSetMath()):
             id = assignment.getSymbol()
-            self.starts[symbols.name(id)] = symbols.kept(id, assignment.getMath())
+            value = symbols.math(assignment.getMath())
+            self.starts[symbols.kept_name(id)] = symbols.kept(id, value)
         for given in (r for r in model.getListOfRules() if r.isSetMath()):
-            name = symbols.name(id := given.getVariable())
+            name = symbols.kept_name(id := given.getVariable())
             if name in self.lets or name in self.slopes:
                 raise JaxrnError(f"'{id}' has two rules.")
-            (self.slopes if given.isRate() else self.lets)[name] = symbols.kept(id, given.getMath())
-        self.events = [event for e in model.getListOfEvents() if (event := self._event(e))]
-        self.changed = {a.target for event, _ in self.events for a in event.assignments}
+            value = symbols.math(given.getMath())
+            (self.slopes if given.isRate() else self.lets)[name] = symbols.kept(id, value)
+        events = EventReader(model, symbols, self.lets)
+        self.changed = events.changed
         for reaction in model.getListOfReactions():
             self._read_reaction(reaction)
+        self.flows = self._flows()
+        self.lets |= {rate: self._rate_of(name) for name, rate in symbols.rates.items()}
+        self.events = events.events({*self.flows, *self.slopes})
+
+    def _read_species(self, species: Any) -> None:
+        id = species.getId()
+        name, volume = self.symbols.name(id), self.symbols.compartment(species)
+        is_concentration = species.isSetInitialConcentration()
+        amount = species.getInitialAmount() if species.isSetInitialAmount() else np.nan
+        given = Number(species.getInitialConcentration() if is_concentration else amount)
+        needs_size = volume is not None and given != ZERO and not np.isnan(given.value)
+        size = volume or ONE
+        if id in self.symbols.concentrations:
+            is_amount = needs_size and not is_concentration
+            self.starts[f"[{name}]"] = call("/", given, size) if is_amount else given
+            self.lets[name] = call("*", Name(f"[{name}]"), size)
+            return
+        self.starts[name] = call("*", given, size) if needs_size and is_concentration else given
+        if self.symbols.own_text is None or self.symbols.volume(id):
+            self.lets[f"[{name}]"] = call("/", Name(name), volume) if volume else Name(name)
 
     def _read_values(self) -> None:
         model, symbols = self.model, self.symbols
@@ -94,29 +118,36 @@ class _Reader:
             value = parameter.getValue() if parameter.isSetValue() else np.nan
             self.starts[symbols.name(parameter.getId())] = Number(value)
         for species in model.getListOfSpecies():
-            name, volume = symbols.name(species.getId()), symbols.compartment(species)
-            amount = species.getInitialAmount() if species.isSetInitialAmount() else np.nan
-            self.starts[name] = Number(amount)
-            if species.isSetInitialConcentration():
-                given = Number(species.getInitialConcentration())
-                self.starts[name] = call("*", given, volume) if volume and given != ZERO else given
-            if symbols.own_text is None or symbols.volume(species.getId()):
-                self.lets[f"[{name}]"] = call("/", Name(name), volume) if volume else Name(name)
+            self._read_species(species)
         for reference in (
             r for x in model.getListOfReactions() for r in references(x) if r.isSetId()
         ):
-            self.starts[symbols.name(reference.getId())] = Number(reference.getStoichiometry())
+            self.starts[symbols.name(reference.getId())] = Number(_stoichiometry(reference))
 
-    def _event(self, event: Any) -> tuple[Event, Any] | None:
-        trigger, symbols = event.getTrigger(), self.symbols
-        assignments = tuple(
-            Assignment(symbols.name(a.getVariable()), symbols.kept(a.getVariable(), a.getMath()))
-            for a in event.getListOfEventAssignments()
-            if a.isSetMath()
+    def _flows(self) -> dict[str, Expression]:
+        """The rate at which reactions change each amount."""
+        terms: dict[str, list[Expression]] = {}
+        for _, left, right, rate in self.reactions:
+            for name, coefficient in [*((s, call("neg", n)) for s, n in left), *right]:
+                terms.setdefault(name, []).append(call("*", coefficient, rate))
+        return {name: call("+", *parts) for name, parts in terms.items()}
+
+    def _rate_of(self, name: str) -> Expression:
+        slopes = self.flows | self.slopes
+        if name in slopes:
+            return slopes[name]
+        moving = [TIME, *slopes, *self.symbols.rates.values()]
+        if Signs(self.lets).uses(Name(name)).isdisjoint(moving):
+            return ZERO
+        quotient = self.lets[name]
+        if name.startswith("[") and isinstance(quotient, Call) and quotient.operation == "/":
+            amount, size = quotient.arguments
+            if amount == Name(name.strip("[]")) and isinstance(size, Name):
+                dilution = call("*", Name(name), self._rate_of(size.name))
+                return call("/", call("-", self._rate_of(name.strip("[]")), dilution), size)
+        raise UnsupportedError(
+            f"rateOf needs the rate of '{name}', which an assignment rule sets. SBML forbids that."
         )
-        if trigger is None or not trigger.isSetMath() or not assignments:
-            return None
-        return Event(symbols.math(trigger.getMath()), assignments), event
 
     def _coefficient(self, reference: Any) -> Expression:
         if reference.isSetStoichiometryMath():
@@ -128,7 +159,7 @@ class _Reader:
             if self.model.getInitialAssignment(reference.getId()):
                 return Name(name) if self.symbols.own_text is None else self.starts.pop(name)
             self.lets[name] = self.starts[name]  # readable, but not a parameter to replace
-        return Number(1.0 if np.isnan(value := reference.getStoichiometry()) else value)
+        return Number(1.0 if np.isnan(value := _stoichiometry(reference)) else value)
 
     def _side(self, listed: Any) -> _Side:
         side = []
@@ -152,10 +183,15 @@ class _Reader:
 
     def _read_reaction(self, reaction: Any) -> None:
         name, law = self.symbols.name(reaction.getId()), reaction.getKineticLaw()
+        left = self._side(reaction.getListOfReactants())
+        right = self._side(reaction.getListOfProducts())
         if law is None or not law.isSetMath():
-            raise UnsupportedError(
-                f"The reaction '{name}' has no kinetic law, so it cannot be simulated."
-            )
+            if left or right:
+                raise UnsupportedError(
+                    f"The reaction '{name}' has no kinetic law, so it cannot be simulated."
+                )
+            self.starts[name] = Number(np.nan)  # it changes nothing, so its rate may be unknown
+            return
         local: dict[str, Expression] = {}
         for parameter in (
             law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
@@ -166,8 +202,7 @@ class _Reader:
         rate = self.symbols.math(law.getMath(), local)
         if self.symbols.own_text is None:
             self.lets[name] = rate
-        sides = map(self._side, (reaction.getListOfReactants(), reaction.getListOfProducts()))
-        self.reactions.append((reaction, next(sides), next(sides), rate))
+        self.reactions.append((reaction, left, right, rate))
 
     def _as_reactions(self) -> list[Channel]:
         channels, signs = [], Signs(self.lets)
@@ -184,41 +219,7 @@ class _Reader:
 
     def _as_rules(self) -> list[Channel]:
         """The same ODE, for coefficients, amounts or rates that no reaction of ours can have."""
-        terms: dict[str, list[Expression]] = {}
-        for _, left, right, rate in self.reactions:
-            for name, coefficient in [*((s, call("neg", n)) for s, n in left), *right]:
-                terms.setdefault(name, []).append(call("*", coefficient, rate))
-        return [rule(name, call("+", *parts)) for name, parts in terms.items()]
-
-    def _timed_events(self, signs: Signs) -> list[Event]:
-        """Ours compare a condition with its value just before t0; SBML states that value."""
-        events, started = [], call(">=", Name(TIME), Name(START_TIME))
-        for event, given in self.events:
-            others = {
-                a.target
-                for other, _ in self.events
-                if other is not event
-                for a in other.assignments
-            }
-            condition, trigger = event.condition, given.getTrigger()
-            if not trigger.getPersistent() and not others.isdisjoint(signs.uses(condition)):
-                warn(
-                    f"The event '{given.getId()}' is taken as persistent: another of the same "
-                    f"instant cannot cancel it."
-                )
-            if not trigger.getInitialValue():
-                condition = call("and", started, condition)
-            elif TIME in signs.uses(condition):
-                condition = call("or", call("not", started), condition)
-            if self.symbols.own_text is not None and given.getMetaId().startswith("as_written"):
-                condition = event.condition
-            early = given.getUseValuesFromTriggerTime()
-            assignments = (
-                a._replace(early=early and not others.isdisjoint(signs.uses(a.value)))
-                for a in event.assignments
-            )
-            events.append(Event(condition, tuple(assignments)))
-        return events
+        return [rule(name, flow) for name, flow in self.flows.items()]
 
     def _statements(self, channels: list[Channel]) -> list[Statement]:
         @functools.cache
@@ -237,49 +238,36 @@ class _Reader:
             )
 
         channels = [*channels, *(rule(name, slope) for name, slope in self.slopes.items())]
-        events = self._timed_events(Signs(self.lets))
-        if not channels and not events:
+        if not channels and not self.events:
             channels = [rule(self.symbols.fresh("elapsed"), ONE)]  # a network needs a state
         starts = {
             name: fixed(start) for name, start in self.starts.items() if name not in self.lets
         }
-        used = {
-            *names_in(*expressions_of(channels, events), *starts.values(), *self.lets.values()),
-            *self.changed,
-        }
-        used |= {name for c in channels for name, _ in (*c.reactants, *c.products)}
-        lets = dict(self.lets)
-        for name, start in list(starts.items()):
-            if isinstance(start, Number) and np.isnan(start.value):
-                if name in used:
-                    raise JaxrnError(f"'{name}' has no value. Give it one in the file.")
-                lets[name] = starts.pop(name)
-        fluxes = {self.symbols.name(reaction.getId()) for reaction, *_ in self.reactions} - used
+        used = names_in(*expressions_of(channels, self.events), *self.lets.values())
+        fluxes = {self.symbols.name(reaction.getId()) for reaction, *_ in self.reactions}
+        unread = fluxes.difference(used)
         return [
             *channels,
             *(Value(name, start) for name, start in starts.items()),
-            *(Let(name, value) for name, value in lets.items() if name not in fluxes),
-            *events,
+            *(Let(name, value) for name, value in self.lets.items() if name not in unread),
+            *self.events,
         ]
 
     def _built(self, channels: list[Channel]) -> Network:
-        statements = self._statements(channels)
-        if any(depth(expression) > MAX_DEPTH for expression in expressions_of(statements)):
-            raise JaxrnError(f"An expression nests over the limit of {MAX_DEPTH} deep.")
-        if self.symbols.own_text is not None:
+        species = [self.symbols.name(each.getId()) for each in self.model.getListOfSpecies()]
+        statements, notes = with_unset_values(self._statements(channels), species)
+        statements = shallow(statements, self.symbols.fresh)
+        if self.symbols.own_text is not None and self.model.getNumCompartments():
             container = self.symbols.name(self.model.getCompartment(0).getId())
             if container not in names_in(*expressions_of(statements)):
                 statements = [
                     s for s in statements if not (isinstance(s, Value) and s.name == container)
                 ]
         net = build(statements, typed=False)
-        for compartment in self.model.getListOfCompartments():
-            if not net._structure.is_constant(Name(self.symbols.name(compartment.getId()))):
-                raise UnsupportedError(
-                    f"The compartment '{compartment.getId()}' changes size, which jaxrn does not "
-                    f"support."
-                )
-        return build(parse_statements(self.symbols.own_text or ""), net)
+        if self.symbols.own_text:
+            net = build(parse_statements(self.symbols.own_text), net)
+        self.notes += notes
+        return net
 
     def network(self) -> Network:
         if not self.starts:
@@ -306,10 +294,14 @@ def read_sbml(text: str, source: str) -> Network:
     document = sbml_document(text, source)  # owns the model, so it must outlive it
     try:
         _require_scope(document.getModel())
-        return _Reader(document.getModel()).network()
+        reader = _Reader(document.getModel())
+        net = reader.network()
     except JaxrnError as fault:
         raise type(fault)(f"{source}: {fault}") from None
     except RecursionError:
         raise JaxrnError(
             f"{source}: its rules or functions refer to themselves, or nest too deep."
         ) from None
+    for note in reader.notes:
+        warn(f"{source}: {note}")
+    return net

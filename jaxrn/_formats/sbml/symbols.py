@@ -5,14 +5,15 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..._errors import JaxrnError, listing, warn
-from ..._language.expression import TIME, Call, Expression, Name, call, rewrite
+from ..._language.expression import TIME, ZERO, Call, Expression, Name, Number, call, rewrite
 from ..._network.objects import checked_name
 from ..._network.structure import IMPORTED, SIZE, START_TIME
-from .documents import NAMESPACE
-from .mathml import Translator
+from .faults import NAMESPACE
+from .mathml import RATE_OF, Translator
 
 _RESERVED = (TIME, START_TIME, SIZE, "and", "or", "inf")
 _ELAPSED = call("-", Name(TIME), Name(START_TIME))
+_SHIFTED = Call("+", (_ELAPSED, Name(START_TIME)))
 
 
 def references(reaction: Any) -> list[Any]:
@@ -30,8 +31,21 @@ def _own_text(model: Any) -> str | None:
     return None if found is None else found.text or ""
 
 
+def _ruled_concentrations(model: Any) -> set[str]:
+    """The species with a rule, in a compartment whose size may change."""
+    ruled = {rule.getVariable() for rule in model.getListOfRules() if rule.isSetMath()}
+    assignments = (a for e in model.getListOfEvents() for a in e.getListOfEventAssignments())
+    resized = ruled.union(assignment.getVariable() for assignment in assignments)
+    species = (s for s in model.getListOfSpecies() if s.getCompartment() in resized)
+    return ruled.intersection(s.getId() for s in species)
+
+
 class Symbols:
-    """A species' name stands for its amount, and its name in brackets for its concentration."""
+    """A species' name stands for its amount, and its name in brackets for its concentration.
+
+    We keep the amount, and derive the concentration. For the ids in `concentrations` it is the
+    other way round, so that a rule needs no derivative of the compartment's size.
+    """
 
     def __init__(self, model: Any) -> None:
         self.own_text = _own_text(model)
@@ -53,6 +67,8 @@ class Symbols:
         for species in model.getListOfSpecies():
             if self.volume(species.getId()):
                 self.meanings[species.getId()] = Name(f"[{self.names[species.getId()]}]")
+        self.concentrations = _ruled_concentrations(model).intersection(filter(self.volume, ids))
+        self.rates: dict[str, str] = {}  # for each name in a rateOf, the name of its rate
         self._translate = Translator(model, _ELAPSED if self._is_own else Name(TIME))
 
     def _name(self, element: Any) -> str:
@@ -95,12 +111,30 @@ class Symbols:
             else self.compartment(species)
         )
 
-    def math(self, math: Any, local: dict[str, Expression] | None = None) -> Expression:
-        expression = self._translate(math, collections.ChainMap(local or {}, self.meanings))
-        shifted = Call("+", (_ELAPSED, Name(START_TIME)))
-        return rewrite(expression, lambda node: Name(TIME) if node == shifted else None)
+    def _resolved(self, node: Expression) -> Expression | None:
+        if node == _SHIFTED:
+            return Name(TIME)
+        if not isinstance(node, Call) or node.operation != RATE_OF:
+            return None
+        (target,) = node.arguments
+        if isinstance(target, Number):
+            return ZERO
+        if not isinstance(target, Name):
+            raise JaxrnError("rateOf takes one id, and not an expression.")
+        if target.name not in self.rates:
+            self.rates[target.name] = self.fresh(f"{RATE_OF}_{target.name.strip('[]')}")
+        return Name(self.rates[target.name])
 
-    def kept(self, id: str, math: Any) -> Expression:
-        """The value to keep for an id that is set to `math`."""
+    def math(self, math: Any, local: dict[str, Expression] | None = None) -> Expression:
+        if math is None:
+            raise JaxrnError("An element that needs a formula has none.")
+        expression = self._translate(math, collections.ChainMap(local or {}, self.meanings))
+        return rewrite(expression, self._resolved)
+
+    def kept_name(self, id: str) -> str:
+        return f"[{self.name(id)}]" if id in self.concentrations else self.name(id)
+
+    def kept(self, id: str, value: Expression) -> Expression:
+        """What to keep for an id that is set to `value`."""
         volume = self.volume(id)
-        return call("*", self.math(math), volume) if volume else self.math(math)
+        return value if volume is None or id in self.concentrations else call("*", value, volume)

@@ -13,12 +13,27 @@ from ..._kinetics.events import Events
 from ..._kinetics.kinetics import Kinetics
 from ..._language.expression import TIME, Call, Expression, Name, Number, call, substitute, walk
 from ..._language.operations import evaluate
-from ..._language.statements import NET, RULE, Channel, Event, Let, fired_name
+from ..._language.statements import (
+    NET,
+    RULE,
+    Channel,
+    Event,
+    Let,
+    are_queued,
+    fired_name,
+    is_at_trigger,
+)
 from ..._network.network import Network
-from ..._network.printing import inference_lines, let_text, operation_name, rate_expression
+from ..._network.printing import (
+    event_text,
+    inference_lines,
+    let_text,
+    operation_name,
+    rate_expression,
+)
 from ..._network.structure import START_TIME, Structure
 from .definitions import DEFINITIONS, PREFIX
-from .documents import NAMESPACE
+from .faults import NAMESPACE
 from .mathml import RELATIONS, SAME
 from .reading import MASS_ACTION
 
@@ -215,14 +230,30 @@ class _Writer:
         term = f"SBO:{MASS_ACTION:07d}" if channel.mass_action else None
         return self._math(_add(reaction, "kineticLaw", sboTerm=term), law)
 
-    def _event(self, number: int, event: Event, was_true: bool) -> None:
+    def _reads_at_trigger(self, event: Event) -> bool:
         early = any(assignment.early for assignment in event.assignments)
+        late = [a.value for a in event.assignments if not a.early]
+        is_mixed = early and not self.structure.is_constant(*late)
+        has_parts = any(map(is_at_trigger, walk(*(a.value for a in event.assignments))))
+        if has_parts or (is_mixed and are_queued(self.structure.events)):
+            raise UnsupportedError(
+                f"SBML reads all of an event's values as it is set off, or all as it acts, so it "
+                f"cannot keep '{event_text(event)}'. Save the model as text, or put before(...) "
+                f"around each whole value."
+            )
+        return early
+
+    def _event(self, number: int, event: Event, was_true: bool) -> None:
+        early = self._reads_at_trigger(event)
         element = self._listed(
             "Events", "event", metaid=f"as_written_{number}", useValuesFromTriggerTime=early
         )
-        self._math(
-            _add(element, "trigger", initialValue=was_true, persistent=True), event.condition
-        )
+        trigger = _add(element, "trigger", initialValue=was_true, persistent=event.persistent)
+        self._math(trigger, event.condition)
+        if event.delay is not None:
+            self._math(_add(element, "delay"), event.delay)
+        if event.priority is not None:
+            self._math(_add(element, "priority"), event.priority)
         holder = _add(element, "listOfEventAssignments")
         for target, value, _ in event.assignments:
             self._math(_add(holder, "eventAssignment", variable=self.ids[target]), value)
