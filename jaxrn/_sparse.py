@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ._arrays import Numeric, namespace
 
 _BAND_COST = 200  # of one more band of rows, in entries of padding
+_LIBRARY_SUM = 4096  # from this many terms, XLA hands a sum to a library
 
 
 class _Band(NamedTuple):
@@ -56,6 +57,14 @@ def _take(x: Numeric, indices: Int[np.ndarray, "..."]) -> Numeric:
     numbers = jax.lax.GatherDimensionNumbers(axes, collapsed_slice_dims=(0,), start_index_map=(0,))
     starts = indices[..., None].astype(np.int32)
     return jax.lax.gather(x, starts, numbers, (1, *x.shape[1:]), mode="promise_in_bounds")
+
+
+def _summed(terms: Float[Numeric, "width ..."]) -> Numeric:
+    if isinstance(terms, np.ndarray) or terms.size < _LIBRARY_SUM:
+        return terms.sum(axis=0)
+    # Written so that XLA does not know it for a sum, and keeps it in the loop's own kernel.
+    zero = np.zeros((), terms.dtype)
+    return jax.lax.reduce(terms, zero, lambda a, b: jax.lax.select(b == 0, a, a + b), (0,))
 
 
 class Sparse:
@@ -146,7 +155,7 @@ class Sparse:
                 terms = terms * factors
             if not weights.all():
                 terms = xp.where(factors != 0, terms, 0)  # padding may have read an infinity
-            parts.append(terms[0] if len(columns) == 1 else terms.sum(axis=0))
+            parts.append(terms[0] if len(columns) == 1 else _summed(terms))
         if len(parts) == 1:
             return parts[0]
         order = np.argsort(np.concatenate([band.rows for band in self._bands]))

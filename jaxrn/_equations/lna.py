@@ -14,7 +14,7 @@ from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
 from .._kinetics.long_run import as_read, ready_for
 from .._network.conservation import reduction
-from .._network.network import Network, checked
+from .._network.network import Network, checked, packed
 from .._network.structure import Structure
 from .._network.validation import require_noise
 from .._patience import patient
@@ -25,10 +25,12 @@ from .._solve.stepping import Report
 from .._solve.tangents import push
 from .._status import Status, StatusField, WithStatus
 from .rate_equations import warn_if_negative
+from .sparse_moments import sparse_moments, triangle_places
 from .supply import Inputs, supply_for
 
 # Up to this many free species, scalar equations run several times faster than matrices.
 _UNROLLED_RANK = 4
+_DENSE_RANK = 6  # and up to this many, dense products than sparse ones
 _UNROLLED_PICKS = 16  # up to this many entries, slices fuse where a gather would not
 _RATE_ROUNDING = 1e-9  # of the largest rate: one that is less negative than this counts as zero
 
@@ -46,11 +48,9 @@ class MomentEquations:
         self.free, self.link, _ = reduction(structure)
         self.species, rank = self.link.shape
         self.rows, self.columns = np.triu_indices(rank)
-        # For each entry of V, its place in the packed triangle.
-        self.square = np.zeros((rank, rank), dtype=int)
-        places = np.arange(len(self.rows))
-        self.square[self.rows, self.columns] = places
-        self.square[self.columns, self.rows] = places
+        self.square = triangle_places(rank)
+        is_sparse = structure.is_large or rank > _DENSE_RANK
+        self.sparse = sparse_moments(structure) if is_sparse and rank else None
 
     def pack(
         self, mean: Float[Array, " species"], v: Float[Array, "free free"]
@@ -60,6 +60,9 @@ class MomentEquations:
     def unpack(
         self, y: Float[Array, " component"]
     ) -> tuple[Float[Array, " species"], Float[Array, "free free"]]:
+        if self.sparse is not None:
+            v = self.sparse.unpacking @ y[self.species :]
+            return y[: self.species], v.reshape(self.square.shape)
         return y[: self.species], _pick(y, self.species + self.square)
 
     def to_species(self, reduced: Float[Array, "free ..."]) -> Float[Array, "species ..."]:
@@ -78,6 +81,10 @@ class MomentEquations:
         self, kinetics: Kinetics, t: Array, y: Float[Array, " component"], _: PyTree
     ) -> Array | list[Array]:
         """A filter can push a mean below zero. There, F is extended linearly and D held."""
+        if self.sparse is not None:
+            mean, triangle = jnp.split(y, [self.species])
+            x = kinetics.feasible(mean)
+            return jnp.concatenate(self.sparse.slopes(kinetics, t, x, mean - x, triangle))
         if len(self.free) <= _UNROLLED_RANK:
             return self._unrolled_field(kinetics, t, list(y))
         mean, v = self.unpack(y)
@@ -87,8 +94,8 @@ class MomentEquations:
         changes = self.to_free(kinetics.stoichiometry())
         # D = S diag(ρ) Sᵀ, packed.
         noise = matmul(changes[self.rows] * changes[self.columns], kinetics.rates(t, x))
-        packed = self.pack(drift + matmul(jacobian, mean - x), spread + spread.T)
-        return packed + jnp.concatenate([jnp.zeros(self.species), noise])
+        slopes = self.pack(drift + matmul(jacobian, mean - x), spread + spread.T)
+        return slopes + jnp.concatenate([jnp.zeros(self.species), noise])
 
     def _unrolled_field(self, kinetics: Kinetics, t: Array, y: list[Array]) -> list[Array]:
         """The same equations in scalars, so that XLA sees no gathers and no zeros."""
@@ -224,7 +231,7 @@ def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs =
     settings = checked_settings(ode)
     is_eager = not (is_traced(expanded, times) or under_transformation())
     for attempt in attempts(settings) if is_eager else [settings]:
-        result, report = patient(_moments)(attempt, net.species, expanded, times)
+        result, report = patient(_moments)(attempt, net.species, packed(expanded), times)
         if not is_eager or report.status == Status.OK:
             break
     raise_if_failed(report.status, report.reached, times)

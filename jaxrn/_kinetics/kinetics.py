@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -14,17 +13,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numeric, matmul, stack
-from .._language.expression import TIME, Call, Expression, Name, Number
+from .._language.expression import TIME, Expression, Number
 from .._language.operations import evaluate
 from .._language.statements import JUMP, expressions_of
 from .._network.network import Network, packed
 from .._network.numbers import Numbers, selected
-from .._network.program import Program
-from .._network.scope import Scope, program_of
+from .._network.scope import Scope
 from .._network.structure import SIZE, START_TIME, Structure
 from .._network.validation import ROUNDING, require_tables_read
 from .frozen import at_rest
-from .sparsity import compression, sparse_changes
+from .sparsity import linearisation, rate_program, sparse_changes
 from .switches import switch_time, switches
 
 # Past this many reactions, gathers and a matrix product compile faster than a term for each.
@@ -180,7 +178,7 @@ class Kinetics(eqx.Module):
         structure = self.structure
         if self.written.is_large:
             scope = self._lazy_scope(t, jnp.asarray(x, float))
-            return jnp.asarray(scope.run(_rate_program(self.written)))
+            return jnp.asarray(scope.run(rate_program(self.written, False)))
         if len(structure.channels) <= _UNROLLED_REACTIONS:
             return jnp.asarray(stack(self.rate_terms(t, list(x))))
         # Constant laws go in an array of their own, which XLA can then build outside any loop.
@@ -217,16 +215,13 @@ class Kinetics(eqx.Module):
     def rates_and_jacobian(
         self, t: Numeric, x: Float[Array, " species"]
     ) -> tuple[Float[Array, " reaction"], Float[Array, " entry"]]:
-        _, directions, entries, changes = compression(self.written)
-
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(functools.partial(self.rates, t), (x,), (direction,))
-
-        rates, slopes = jax.vmap(along, in_axes=-1, out_axes=(None, -1))(jnp.asarray(directions))
+        _, entries, changes = linearisation(self.written)
+        both = self._lazy_scope(t, jnp.asarray(x, float)).run(rate_program(self.written, True))
+        rates, slopes = jnp.split(jnp.asarray(both), [len(self.written.channels)])
         factors = self.change_factors()
         if factors is None:
-            return rates, entries @ slopes.ravel()
-        return rates, entries.scaled(changes @ factors, slopes.ravel())
+            return rates, entries @ slopes
+        return rates, entries.scaled(changes @ factors, slopes)
 
     def jacobian_entries(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " entry"]:
         """∂F/∂x, at the places of `jacobian_pattern`."""
@@ -255,21 +250,6 @@ class Kinetics(eqx.Module):
         constants = jnp.asarray(self.vector(fixed, self.t0, self.start))
         start = jnp.where(structure.signed, 0.0, self.start)
         return jnp.all(constants >= 0) & jnp.all(start >= -ROUNDING * jnp.max(start))
-
-
-def clocks_of(written: Structure) -> tuple[str, ...]:
-    return (TIME, *map(switch_time, range(len(switches(written).gaps))))
-
-
-@functools.lru_cache(maxsize=64)
-def _rate_program(written: Structure) -> Program:
-    structure = switches(written).structure
-    rates = []
-    for channel in structure.channels:
-        reactants = channel.reactants if channel.mass_action else ()
-        powers = (Call("^", (Name(name), Number(int(order)))) for name, order in reactants)
-        rates.append(Call("*", (channel.law, *powers)))
-    return program_of(structure, tuple(rates), clocks_of(written))
 
 
 def _reactant_table(structure: Structure) -> np.ndarray:

@@ -1,16 +1,17 @@
 """Which entries of the stoichiometry and the Jacobian can be other than zero."""
 
 import functools
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from .._language.expression import ONE, Expression, Number
+from .._language.expression import ONE, TIME, Call, Expression, Name, Number
+from .._network.program import Program
 from .._network.structure import Structure
 from .._sparse import Sparse
+from .switches import switch_time, switches
 
 
 class Changes(NamedTuple):
@@ -31,16 +32,20 @@ def sparse_changes(structure: Structure) -> Changes:
     return Changes(matrix, None if all(factor is ONE for factor in factors) else factors)
 
 
+def clocks_of(written: Structure) -> tuple[str, ...]:
+    return (TIME, *map(switch_time, range(len(switches(written).gaps))))
+
+
 @functools.lru_cache(maxsize=64)
-def species_read(structure: Structure) -> list[list[int]]:
-    """For each reaction, the species that its rate depends on."""
-    index = structure.index
-    rows = []
+def rate_program(written: Structure, with_slopes: bool) -> Program:
+    structure = switches(written).structure
+    rates = []
     for channel in structure.channels:
-        names = index.keys() & structure.inputs(channel.law)
-        names.update(name for name, _ in channel.reactants if channel.mass_action)
-        rows.append(sorted(index[name] for name in names))
-    return rows
+        reactants = channel.reactants if channel.mass_action else ()
+        powers = (Call("^", (Name(name), Number(int(order)))) for name, order in reactants)
+        rates.append(Call("*", (channel.law, *powers)))
+    lets, species, amounts = structure.lets, structure.species, structure.amounts
+    return Program(rates, lets, species, amounts, clocks_of(written), with_slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,52 +56,30 @@ class Pattern:
     columns: Int[np.ndarray, " entry"]
 
 
-class Compression(NamedTuple):
-    """Species that share no rate move together, so a few directions give every ∂ρ/∂x.
-
-    This is the method of Curtis, Powell and Reid (1974).
-    """
+class Linearisation(NamedTuple):
+    """J = S ∂ρ/∂x."""
 
     pattern: Pattern
-    directions: Float[np.ndarray, "species direction"]
-    entries: Sparse  # from the rates' slopes as (reaction, direction), flattened
-    changes: Sparse  # picks the entry of S in each term of those
-
-
-def _colours(reads: list[list[int]], species: int) -> Int[np.ndarray, " species"]:
-    neighbours: list[set[int]] = [set() for _ in range(species)]
-    for row in set(map(tuple, reads)):
-        for i in row:
-            neighbours[i].update(row)
-    colours = [-1] * species
-    for i in sorted(range(species), key=lambda i: -len(neighbours[i])):
-        taken = {colours[k] for k in neighbours[i]}
-        colours[i] = next(colour for colour in itertools.count() if colour not in taken)
-    return np.array(colours, int)
+    entries: Sparse  # from the slopes of `rate_program`
+    changes: Sparse  # picks the entry of S in each entry of `entries`
 
 
 @functools.lru_cache(maxsize=64)
-def compression(structure: Structure) -> Compression:
+def linearisation(structure: Structure) -> Linearisation:
     species = len(structure.species)
-    reads = species_read(structure)
-    colours = _colours(reads, species)
-    directions = np.eye(colours.max(initial=0) + 1)[colours]
-    width = directions.shape[1]
     s = sparse_changes(structure).matrix
-    changes = np.repeat(np.arange(len(s.rows)), [len(reads[j]) for j in s.columns])
-    columns = np.array([i for j in s.columns for i in reads[j]], int)
-    cells = s.rows[changes] * species + columns
+    slopes = np.array(rate_program(structure, True).slopes, int).reshape(-1, 2)
+    firsts = np.searchsorted(s.columns, np.arange(s.shape[1] + 1))
+    terms = [(k, e) for k, j in enumerate(slopes[:, 0]) for e in range(firsts[j], firsts[j + 1])]
+    sources, changes = np.array(terms, int).reshape(-1, 2).T
+    cells = s.rows[changes] * species + slopes[sources, 1]
     kept = np.union1d(cells, np.arange(species) * (species + 1))
-    entries = Sparse(
-        np.searchsorted(kept, cells),
-        s.columns[changes] * width + colours[columns],
-        s.weights[changes],
-        (len(kept), len(reads) * width),
-    )
+    shape = (len(kept), len(slopes))
+    entries = Sparse(np.searchsorted(kept, cells), sources, s.weights[changes], shape)
     pattern = Pattern(*np.divmod(kept, species))
-    return Compression(pattern, directions, entries, Sparse.picking(changes, len(s.rows)))
+    return Linearisation(pattern, entries, Sparse.picking(changes, len(s.rows)))
 
 
 def jacobian_pattern(structure: Structure) -> Pattern:
     """The places of `Kinetics.jacobian_entries`."""
-    return compression(structure).pattern
+    return linearisation(structure).pattern

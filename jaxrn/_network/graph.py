@@ -45,11 +45,19 @@ class Total(NamedTuple):
 
 
 class Applied(NamedTuple):
-    """Any other operation. Its template has a `slot` for each operand."""
+    """Any other operation. Its template has a `slot` for each argument.
+
+    With `tangents`, one for each argument that varies with the state, it is the derivative.
+    """
 
     template: Call
-    operands: tuple[int, ...]
+    arguments: tuple[int, ...]
     is_of_amount: bool  # a power whose base only rounding makes negative
+    tangents: tuple[int, ...] = ()
+
+    @property
+    def operands(self) -> tuple[int, ...]:
+        return self.arguments + self.tangents
 
 
 Node = Name | Number | Product | Total | Applied
@@ -92,11 +100,11 @@ class Graph:
         if not isinstance(expression, Call):
             return self.numbered(expression)
         if expression.operation in ("+", "-"):
-            return self._total(list(self._terms(expression, 1.0)))
+            return self.total(list(self._terms(expression, 1.0)))
         if _is_product(expression):
             factors = list(self._factors(expression, True))
             above = [node for node, is_above in factors if is_above]
-            return self._product(above, [node for node, is_above in factors if not is_above])
+            return self.product(above, [node for node, is_above in factors if not is_above])
         return self._applied(expression)
 
     def numbered(self, node: Node) -> int:
@@ -120,12 +128,12 @@ class Graph:
             flips = node.operation == "neg" or (node.operation == "-" and position == 1)
             yield from self._terms(argument, -sign if flips else sign)
 
-    def _total(self, terms: Sequence[tuple[int, float]]) -> int:
+    def total(self, terms: Sequence[tuple[int, float]]) -> int:
         varying = [term for term in terms if self.paces[term[0]]]
         fixed = [term for term in terms if not self.paces[term[0]]]
         if len(terms) == 1 and terms[0][1] == 1:
             return terms[0][0]
-        offset = self._total(fixed) if varying and fixed else None
+        offset = self.total(fixed) if varying and fixed else None
         nodes, signs = zip(*(varying or fixed), strict=True)
         return self.numbered(Total(nodes, signs, offset))
 
@@ -150,17 +158,17 @@ class Graph:
         factors = sorted(factors)
         while len(factors) > _MOST_FACTORS:
             firsts = range(0, len(factors), _MOST_FACTORS)
-            factors = [self._product(factors[k : k + _MOST_FACTORS], []) for k in firsts]
+            factors = [self.product(factors[k : k + _MOST_FACTORS], []) for k in firsts]
         return tuple(factors)
 
-    def _product(self, above: list[int], below: list[int]) -> int:
+    def product(self, above: list[int], below: list[int]) -> int:
         above, below = ([k for k in side if k != self.one] for side in (above, below))
         if len(above) <= 1 and not below:
             return above[0] if above else self.one
         scale = divisor = self.one
         if any(self.paces[k] for k in (*above, *below)):
             scale, divisor = (
-                self._product([k for k in side if not self.paces[k]], []) for side in (above, below)
+                self.product([k for k in side if not self.paces[k]], []) for side in (above, below)
             )
             above, below = ([k for k in side if self.paces[k]] for side in (above, below))
         return self.numbered(

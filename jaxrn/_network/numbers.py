@@ -126,7 +126,7 @@ class Numbers(Mapping[str, Numeric]):
 
     @property
     def are_single(self) -> bool:
-        return not any(map(np.ndim, self.loose.values()))
+        return not any(getattr(value, "ndim", 0) for value in self.loose.values())
 
     def vector(self, names: Names) -> Float[Numeric, "name ..."]:
         if not names or not self.are_single:

@@ -21,9 +21,12 @@ from .._language.operations import evaluate
 from .._language.statements import Let, Value
 from .._sparse import Sparse
 from .graph import Applied, Graph, Pace, Product, Total, slot
+from .slopes import slopes_of
 
 Block: TypeAlias = Float[Numeric, " member"]
 _Stage: TypeAlias = Callable[[Sequence[Block]], Block]
+
+_STAGE_COST = 2000  # of one more stage, in factors of padding
 
 
 class _Gather(NamedTuple):
@@ -59,7 +62,21 @@ def _shape(graph: Graph, number: int) -> Hashable:
     node = graph.nodes[number]
     if not isinstance(node, Applied):
         return type(node), graph.paces[number]
-    return node.template, node.is_of_amount, tuple(graph.paces[k] for k in node.operands)
+    paces = tuple(graph.paces[k] for k in node.arguments)
+    return node.template, node.is_of_amount, paces, len(node.tangents)
+
+
+def _by_width(graph: Graph, members: list[int]) -> list[list[int]]:
+    """The members of a stage, in more than one if they are products that padding would slow."""
+    groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for number in members:
+        node = graph.nodes[number]
+        widths = (len(node.above), len(node.below)) if isinstance(node, Product) else (0, 0)
+        groups[widths].append(number)
+    widest = sum(map(max, zip(*groups, strict=True)))
+    apart = [w for w, own in groups.items() if (widest - sum(w)) * len(own) > _STAGE_COST]
+    stages = [groups.pop(widths) for widths in apart]
+    return stages + ([sorted(k for own in groups.values() for k in own)] if groups else [])
 
 
 def _scheduled(graph: Graph, outputs: Sequence[int]) -> Iterator[list[int]]:
@@ -84,7 +101,7 @@ def _scheduled(graph: Graph, outputs: Sequence[int]) -> Iterator[list[int]]:
             ready.values(), key=lambda ks: (graph.paces[ks[0]], -max(heights[k] for k in ks))
         )
         members = sorted(ready.pop(_shape(graph, urgent[0])))
-        yield members
+        yield from _by_width(graph, members)
         freed = []
         for user in (user for number in members for user in users[number]):
             waits[user] -= 1
@@ -96,6 +113,8 @@ class Program:
     """The values of `outputs`, as one vector. It runs in NumPy if all its inputs are NumPy's.
 
     `definitions` each use only those before it. `clocks` are the names that vary as time does.
+    `with_slopes` appends the derivatives that may not be zero, each of the (output, species) in
+    `slopes`.
     """
 
     def __init__(
@@ -105,6 +124,7 @@ class Program:
         species: Sequence[str] = (),
         amounts: Collection[str] = (),
         clocks: Sequence[str] = (TIME,),
+        with_slopes: bool = False,
     ) -> None:
         paces = dict.fromkeys(species, Pace.STATE) | dict.fromkeys(clocks, Pace.TIME)
         self._graph = graph = Graph(paces, amounts)
@@ -116,6 +136,11 @@ class Program:
             if definition.name in used:
                 graph.define(definition.name, definition.expression)
         results = [graph.node_of(output) for output in outputs]
+        self.slopes: list[tuple[int, int]] = []
+        if with_slopes:
+            known = slopes_of(graph, species)
+            self.slopes = [(k, i) for k, result in enumerate(results) for i in known[result]]
+            results += [known[results[k]][i] for k, i in self.slopes]
 
         names = [node.name for node in graph.nodes if isinstance(node, Name)]
         self.constants = tuple(name for name in names if name not in paces)
@@ -208,16 +233,29 @@ class Program:
         return lambda blocks: sums(blocks) + offsets(blocks)
 
     def _applied(self, members: Sequence[Applied]) -> _Stage:
-        template, _, is_of_amount = members[0]
-        gathers = [
-            self._gather(nodes) for nodes in zip(*(m.operands for m in members), strict=True)
-        ]
+        template, arguments, is_of_amount, tangents = members[0]
+        columns = zip(*(member.operands for member in members), strict=True)
+        gathers = [self._gather(nodes) for nodes in columns]
+        names = [slot(k) for k in range(len(arguments))]
+        paces = (self._graph.paces[k] for k in arguments)
+        moving = [name for name, pace in zip(names, paces, strict=True) if pace == Pace.STATE]
+        amounts = names[:1] if is_of_amount else []
+
+        def function(*operands: Numeric) -> Numeric:
+            scope = dict(zip(names, operands, strict=False))
+            if not tangents:
+                return evaluate(template, scope, amounts)
+
+            def moved(*values: Numeric) -> Numeric:
+                changed = scope | dict(zip(moving, values, strict=True))
+                return jnp.asarray(evaluate(template, changed, amounts), float)
+
+            return jax.jvp(moved, tuple(scope[name] for name in moving), operands[len(names) :])[1]
 
         def stage(blocks: Sequence[Block]) -> Block:
             operands = [gather(blocks) for gather in gathers]
             if callable(template.operation):
-                return _by_member(template.operation, operands, len(members))
-            scope = {slot(k): operand for k, operand in enumerate(operands)}
-            return evaluate(template, scope, [slot(0)] if is_of_amount else [])
+                return _by_member(function, operands, len(members))
+            return function(*operands)
 
         return stage

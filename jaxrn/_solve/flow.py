@@ -17,6 +17,7 @@ from .._status import ADVICE, Status
 from .caveats import derivative_caveats
 from .event_system import Leg, require_solvable, with_events
 from .integrate import integrate
+from .joining import with_numbers_joined
 from .output import Report
 from .settings import ODE
 from .stops import Stops
@@ -153,7 +154,7 @@ def solve(
     stops = Stops.of(kinetics, ts)
     system = _system(flow, len(ts if stops is None else stops.order), kinetics)
     args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra))
-    outputs, report = integrate(system, ode, args)
+    outputs, report = with_numbers_joined(lambda args: integrate(system, ode, args), args)
     if stops is not None:
         places = stops.places[: len(ts)]
         outputs = jax.tree.map(lambda output: output[places], outputs)

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.custom_derivatives import SymbolicZero
 
 import jaxrn
+from jaxrn._equations.lna import MomentEquations
 from jaxrn._kinetics.kinetics import Kinetics
 from jaxrn._kinetics.sparsity import jacobian_pattern
 from jaxrn._network.network import Network, packed
 from jaxrn._network.structure import Structure
+from jaxrn._solve.joining import with_numbers_joined
+from jaxrn._solve.tangents import Perturbed
 from jaxrn._sparse import Sparse
 
 
@@ -137,3 +141,48 @@ def test_a_large_network_is_checked_and_read_as_a_small_one_is():
     np.testing.assert_allclose(run["c3"][:, 0], 3)
     np.testing.assert_allclose(run.ys.sum(axis=-1), 60 * np.outer(volumes, [1, 1]))
     assert type(run.net) is Network
+
+
+def test_sparse_moments_match_dense_ones():
+    text = "A + B <-> C @ 1, 2; C -> burst D + B @ 1; D -> 0 @ rate(D / (1 + A)); burst = 3"
+    net = jaxrn.parse(text)
+    equations = MomentEquations(net._structure)
+    y = np.random.default_rng(0).normal(1, 1, equations.species + len(equations.rows))
+    y[1] = -0.2
+
+    def field(net):
+        return jnp.asarray(MomentEquations(net._structure).field(Kinetics.of(net), 0.0, y, None))
+
+    assert len(equations.free) < equations.species
+    expected = jax.jit(field)(net)
+    np.testing.assert_allclose(jax.jit(field)(recast(net, OnVectors)), expected, rtol=1e-12)
+
+
+def test_only_perturbed_numbers_cost_a_sensitivity():
+    directions = []
+
+    def function(kinetics):
+        @jax.custom_jvp
+        def rates(kinetics):
+            return kinetics.rates(0.0, kinetics.start)
+
+        def rule(primals, tangents):
+            directions.append([leaf.shape for leaf in Perturbed.among(tangents).select(primals)])
+            moves = jax.tree.map(
+                lambda p, t: jnp.zeros_like(p) if isinstance(t, SymbolicZero) else t,
+                primals,
+                tangents,
+            )
+            return jax.jvp(rates.fun, primals, moves)
+
+        rates.defjvp(rule, symbolic_zeros=True)
+        return rates(kinetics)
+
+    @jax.jit
+    def total(net):
+        return with_numbers_joined(function, jax.tree.map(jnp.asarray, Kinetics.of(net))).sum()
+
+    net = chain(26)
+    slopes = jax.grad(lambda values: total(net.replace(values)))({"k1": 2.0, "b1": 0.01})
+    assert directions == [[(2,)]]
+    assert slopes == pytest.approx({"k1": 2 / 3, "b1": 2 * 8})
