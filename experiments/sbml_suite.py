@@ -92,6 +92,7 @@ if __name__ == "__main__":
         __doc__,
         suite={"type": Path, "default": Path()},
         only={"nargs": "*"},
+        tags={"help": "a regular expression that a semantic case's line of cases.tsv must match"},
         workers={"type": int, "default": os.cpu_count()},
     )
     suite = one_case_of_our_own() if given.quick else given.suite
@@ -100,6 +101,10 @@ if __name__ == "__main__":
         pd.read_csv(marks, sep="\t", dtype=str).set_index("case").expect if marks.exists() else {}
     )
     cases = [c for c in sorted(suite.glob("s*c/[0-9]*")) if not given.only or c.name in given.only]
+    if given.tags:
+        lines = marks.read_text().splitlines()
+        tagged = {line.split()[0] for line in lines if re.search(given.tags, line)}
+        cases = [c for c in cases if c.parent.name == "semantic" and c.name in tagged]
     tally = collections.defaultdict(collections.Counter)
     # Compiled code piles up, so each process takes only so many cases.
     spawn = multiprocessing.get_context("spawn")

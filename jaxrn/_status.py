@@ -22,6 +22,8 @@ class Status(IntEnum):
     LEFT_REFERENCES = 9
     BAD_EVENT = 10
     NO_STEADY_STATE = 11
+    QUEUE_FULL = 12
+    BAD_WAIT = 13
 
 
 class StatusArray(np.ndarray):
@@ -125,6 +127,14 @@ ADVICE = {
         "there is no steady state for 'start steady' or a time of inf. Look for a cycle, growth, "
         "an unstable equilibrium, noise that nothing holds back, or a rate that never stops "
         "changing with time. Use an early t0 or a late finite time instead"
+    ),
+    Status.QUEUE_FULL: (
+        "more events were waiting at once than the queue holds. Raise the limit, as in "
+        "jaxrn.ODE(max_pending=1000)"
+    ),
+    Status.BAD_WAIT: (
+        "an event's delay is negative or not a number, its priority is not a number, or events "
+        "set one another off without end. Bound the delay, as in 'after max(d, 0)'"
     ),
     Status.TOO_STIFF: (
         "it needs more steps than the limit, since the model is stiff or grows without bound. "

@@ -123,6 +123,16 @@ def may_change(kinetics: Kinetics, times: Interval, x: list[Numeric]) -> Bool[Ar
     return jnp.any(jnp.array([low != high for low, high in ranges], bool))
 
 
+def for_shape_of(
+    event: Int[Array, ""], shapes: list[Shape], function: Callable[[Shape], Array]
+) -> Array:
+    shape_of = np.zeros(sum(len(shape.members) for shape in shapes), int)
+    for k, shape in enumerate(shapes):
+        shape_of[shape.members] = k
+    branches = [functools.partial(function, shape) for shape in shapes]
+    return jax.lax.switch(jnp.asarray(shape_of)[event], branches)
+
+
 class Events(NamedTuple):
     """Events of one shape are traced once, and read their own numbers from `table`."""
 
@@ -188,7 +198,20 @@ class Events(NamedTuple):
         at = Moment(self.kinetics.t0, BEFORE)
         return self.read(at, x, first_watched(self.kinetics, x)).truths
 
-    def _acted(self, event: Int[Array, ""], t: Numeric, first: State, x: State) -> State:
+    def values(self, shape: Shape, member: Array, t: Numeric, x: State) -> list[Numeric]:
+        """One member's expressions, which read no watched truth."""
+        unread = jnp.zeros(len(triggers(self.kinetics.written).watched), bool)
+        scope = self.kinetics.scope(t, x) | self._slots(shape, x, unread, member)
+        return [evaluate(value, scope, self._amounts(shape)) for value in shape.expressions]
+
+    def acted(
+        self,
+        event: Int[Array, ""],
+        t: Numeric,
+        first: State,
+        x: State,
+        captured: dict[str, Array] | None = None,
+    ) -> State:
         """The state after one event. `first` is the state before any event of this round."""
         structure, found = self.kinetics.written, triggers(self.kinetics.written)
         unread = jnp.zeros(len(found.watched), bool)
@@ -199,17 +222,14 @@ class Events(NamedTuple):
             after = x
             for value, column in zip(shape.expressions, zip(*rows, strict=True), strict=True):
                 source = first if column[0].early else x
-                scope = self.kinetics.scope(t, source) | self._slots(shape, source, unread, member)
+                slots = self._slots(shape, source, unread, member) | (captured or {})
+                scope = self.kinetics.scope(t, source) | slots
                 target = jnp.asarray(np.array([structure.index[a.target] for a in column]))[member]
                 new = evaluate(value, scope, self._amounts(shape))
                 after = jnp.where(np.arange(len(x)) == target, new, after)
             return after
 
-        shape_of = np.zeros(len(structure.events), int)
-        for k, shape in enumerate(found.actions):
-            shape_of[shape.members] = k
-        branches = [functools.partial(act, shape) for shape in found.actions]
-        return jax.lax.switch(jnp.asarray(shape_of)[event], branches)
+        return for_shape_of(event, found.actions, act)
 
     def _round(
         self, carrier: Carrier, at: Moment, firing: Array, times: Array, start: _Cascade
@@ -235,7 +255,7 @@ class Events(NamedTuple):
             event = jnp.argmax(waiting)
             if is_moving:
                 y, t = carrier.moved(y, t, times[event]), times[event]
-            y = carrier.acted(y, lambda x: carrier.tidy(self._acted(event, t, first, x)), species)
+            y = carrier.acted(y, lambda x: carrier.tidy(self.acted(event, t, first, x)), species)
             if is_moving and may_cascade:
                 x = jax.lax.stop_gradient(y[:species])
                 now = self.read(at, x, watched_truths(self.kinetics, at, t, x)).truths

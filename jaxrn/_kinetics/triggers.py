@@ -1,6 +1,7 @@
 """Which events are timed and which must be watched for, from a network's structure alone."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .._language.expression import (
     substitute,
     walk,
 )
+from .._language.statements import Event, are_queued, is_at_trigger
 from .._network.printing import expression_text
 from .._network.structure import Structure
 from .shapes import Leaf, Shape, shapes
@@ -44,6 +46,9 @@ class Triggers(NamedTuple):
     places: dict[Leaf, int]  # in the state, the watched truths and the table, end to end
     may_tie: bool  # whether two breaks of one instant might move apart
     placing: frozenset[str]  # the names, besides t, that the times of breaks depend on
+    # Only where events wait in a queue. Their `actions` then have "captured k" for each `before`.
+    captures: list[Shape]  # the delay, and then what is read as an event is set off
+    priorities: list[Shape]  # minus infinity for an event with none
 
 
 def watched_name(k: int) -> str:
@@ -52,6 +57,32 @@ def watched_name(k: int) -> str:
 
 def part_name(k: int) -> str:
     return f"part {k}"
+
+
+def captured_name(k: int) -> str:
+    return f"captured {k}"
+
+
+def _split_at_trigger(event: Event) -> tuple[list[Expression], list[Expression]]:
+    """What an event reads as it is set off, and the values that it assigns in terms of that."""
+    captured: list[Expression] = []
+
+    def capture(node: Expression) -> Expression | None:
+        if not is_at_trigger(node):
+            return None
+        captured.append(node)
+        return Name(captured_name(len(captured) - 1))
+
+    values = [rewrite(assignment.marked, capture) for assignment in event.assignments]
+    return [event.delay or ZERO, *captured], values
+
+
+def _queued_shapes(events: Sequence[Event], fixed: set[str]) -> tuple[list[Shape], ...]:
+    """The actions, captures and priorities."""
+    captures, values = zip(*map(_split_at_trigger, events), strict=True)
+    captured = set(map(captured_name, range(max(map(len, captures)))))
+    priorities = [[event.priority or Number(-math.inf)] for event in events]
+    return shapes(values, fixed | captured), shapes(captures, fixed), shapes(priorities, fixed)
 
 
 def inlined_conditions(structure: Structure) -> list[Expression]:
@@ -107,7 +138,10 @@ def _may_tie(timed: Sequence[Expression]) -> bool:
 @functools.lru_cache(maxsize=64)
 def triggers(structure: Structure) -> Triggers:
     written = [_each_comparison(c, lambda node: node) for c in inlined_conditions(structure)]
+    is_queued = are_queued(structure.events)
     counters = _set_by_time(structure, [degree(c) is not None for c in written])
+    if is_queued:  # breaks are then found anew after every event, whatever set it off
+        counters = frozenset(structure.held)
     unknown = set(structure.species) - counters
     watched: dict[Call, int] = {}
     parts: dict[Expression, int] = {}
@@ -137,8 +171,13 @@ def triggers(structure: Structure) -> Triggers:
         fixed,
         [tuple(a.early for a in event.assignments) for event in structure.events],
     )
+    captures: list[Shape] = []
+    priorities: list[Shape] = []
+    if is_queued:
+        actions, captures, priorities = _queued_shapes(structure.events, fixed)
     varying = [Name(name) for name in (*structure.species, *map(watched_name, watched.values()))]
-    leaves = (leaf for s in (*conditions, *actions) for slot in s.slots.values() for leaf in slot)
+    every_shape = (*conditions, *actions, *captures, *priorities)
+    leaves = (leaf for s in every_shape for slot in s.slots.values() for leaf in slot)
     constants = (leaf for leaf in dict.fromkeys(leaves) if leaf not in varying)
     table = sorted(constants, key=lambda leaf: isinstance(leaf, Number))
     return Triggers(
@@ -152,6 +191,8 @@ def triggers(structure: Structure) -> Triggers:
         {leaf: place for place, leaf in enumerate((*varying, *table))},
         _may_tie([*timed, *parts]),
         frozenset(names_in(*_breaking(*timed, *parts))) - {TIME},
+        captures,
+        priorities,
     )
 
 

@@ -196,6 +196,12 @@ def require_noise(structure: Structure) -> None:
 
 
 def require_no_events(structure: Structure, what: str) -> None:
+    for event in structure.events:
+        if event.queued_for is not None:
+            raise UnsupportedError(
+                f"{what} does not support events, such as '{event_text(event)}', which has "
+                f"{event.queued_for}. The method 'ode' does."
+            )
     for event in structure.events[:1]:
         raise UnsupportedError(
             f"{what} does not support events, such as '{event_text(event)}'. The methods 'ode', "

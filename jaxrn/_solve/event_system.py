@@ -19,11 +19,13 @@ from .._kinetics.events import (
     watched_truths,
 )
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.queue import Queue
 from .._kinetics.timing import AT, BEFORE, Break, Moment
 from .._kinetics.triggers import require_landing, triggers
 from .._language.expression import TIME, names_in
 from .._network.printing import expression_text
 from .._network.structure import START_TIME, Structure
+from .._network.validation import require_no_queue
 from .system import Legs, System, select
 
 
@@ -36,6 +38,13 @@ class Leg(NamedTuple):
     upcoming: Break
     is_last: Float[Array, ""]  # 1 if it ends with its interval, and 0 if at the upcoming break
     table: Float[Array, " entry"]  # of `Events`, built once for the whole solve
+    queue: Queue | None = None  # only where events wait
+
+
+Jump = Callable[[Array, StateMap], Array]
+Drift = Callable[[Array, Array, Array, PyTree], Array]  # (interval, t, y, args) -> dy/dt
+# (args, t, y) -> y after the events of t0 itself, as if they all came at t
+AtStart = Callable[["Timeline", Array, Array], Array]
 
 
 class Timeline(Protocol):
@@ -48,6 +57,8 @@ class Timeline(Protocol):
 
 
 def require_solvable(structure: Structure, takes_thresholds: bool) -> None:
+    if not takes_thresholds:
+        require_no_queue(structure)
     found = triggers(structure)
     noisy = set(structure.species) - found.foreseen
     for node in found.watched:
@@ -59,7 +70,7 @@ def require_solvable(structure: Structure, takes_thresholds: bool) -> None:
     require_landing(structure, {TIME, *structure.species}.difference(structure.held))
 
 
-def _first_leg(args: Timeline) -> Leg:
+def first_leg(args: Timeline) -> Leg:
     kinetics, events = args.kinetics, Events.of(args.kinetics)
     t0, x = jnp.asarray(kinetics.t0, float), kinetics.start
     at = Moment(jax.lax.stop_gradient(t0), jnp.asarray(BEFORE, float))
@@ -67,7 +78,7 @@ def _first_leg(args: Timeline) -> Leg:
     return Leg(t0, t0, at, upcoming, jnp.zeros(()), events.table)
 
 
-def _next_leg(i: Array, leg: Leg, args: Timeline) -> Leg:
+def next_leg(i: Array, leg: Leg, args: Timeline) -> Leg:
     end = args.end(i)
     is_cut = leg.upcoming.has_come(Moment(end, AT))
     right = jnp.where(is_cut, leg.upcoming.time, end)
@@ -83,56 +94,37 @@ def _only_derivative(zero: Callable[..., Array], i: Array, y: Array, args: Timel
 _only_derivative.defjvp(lambda zero, primals, tangents: jax.jvp(zero, primals, tangents))
 
 
-def _unmoved_at_start(system: System, carrier: Carrier, i: Array, args: Timeline) -> Array:
+def _unmoved_at_start(
+    system: System, carrier: Carrier, at_start: AtStart, i: Array, args: Timeline
+) -> Array:
     """The vector at output `i`, which is at t0, as if the events' times depended on t0 alone."""
     kinetics, y = args.kinetics, system.start(args)
     t = jnp.asarray(kinetics.t0, float)
     clock = jax.lax.stop_gradient(t)
     if START_TIME not in triggers(kinetics.written).placing:
         y, t = carrier.moved(y, t, clock), clock
-    watched, still = first_watched(kinetics, kinetics.start), carrier._replace(drift=None)
-    done = Events.of(kinetics).settle(
-        Moment(clock, BEFORE), watched, Moment(clock, AT), t, y, still
-    )
+    y = at_start(args, t, y)
 
     def past_output(k: Array, y: Array) -> Array:
         return carrier.moved(system.visit(k, y, args)[0], args.end(k), args.end(k + 1))
 
-    return jax.lax.fori_loop(0, i, past_output, carrier.moved(done.y, t, args.end(jnp.int32(0))))
+    return jax.lax.fori_loop(0, i, past_output, carrier.moved(y, t, args.end(jnp.int32(0))))
 
 
-def with_events(
+def carrier_in(drift: Drift, jump: Jump | None, i: Array, args: Timeline) -> Carrier:
+    return Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
+
+
+def visiting(
     system: System,
     structure: Structure,
-    drift: Callable[[Array, Array, Array, PyTree], Array],
-    jump: Callable[[Array, StateMap], Array] | None,
-) -> System:
-    """The state gains the truth of each watched comparison.
-
-    `drift(interval, t, y, args)` is the system's rate of change in time.
-    """
-    species = len(structure.species)
-    count = len(triggers(structure).watched)
+    drift: Drift,
+    jump: Jump | None,
+    at_start: AtStart,
+    added: int,
+) -> Callable[[Array, Array, Timeline], tuple[Array, PyTree]]:
+    """The system's `visit`, for a vector with so many `added` components."""
     may_move = bool(triggers(structure).placing - {START_TIME})
-
-    def split(both: Array) -> tuple[Array, Array]:
-        return both[: len(both) - count], both[len(both) - count :] > 0.5
-
-    def time(s: Array, leg: Leg) -> Array:
-        return leg.left + s * (leg.right - leg.left)
-
-    def start(args: Timeline) -> Array:
-        y = system.start(args)
-        return jnp.append(y, first_watched(args.kinetics, y[:species]))
-
-    def slope(i: Array, s: Array, y: Array, leg: Leg, args: Timeline) -> Array:
-        return jnp.asarray(system.field(i, s, y, leg, args))
-
-    def field(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
-        return jnp.pad(slope(i, s, split(both)[0], leg, args), (0, count))
-
-    def carrier_in(i: Array, args: Timeline) -> Carrier:
-        return Carrier(jump, drift=lambda t, y: drift(i, t, y, args))
 
     def unseen(i: Array, y: Array, args: Timeline) -> Array:
         """Zero, with the derivative in the events' times if the output is at t0.
@@ -144,28 +136,79 @@ def with_events(
 
         def movement() -> Array:
             output = jnp.where(is_start, i, 0)  # under vmap, both branches run
-            gap = y - _unmoved_at_start(system, carrier_in(i, args), output, args)
+            carrier = carrier_in(drift, jump, i, args)
+            gap = y - _unmoved_at_start(system, carrier, at_start, output, args)
             return jnp.where(jnp.isfinite(gap), gap - jax.lax.stop_gradient(gap), 0.0)
 
         return jax.lax.cond(is_start, movement, lambda: jnp.zeros_like(y))
 
     def visit(i: Array, both: Array, args: Timeline) -> tuple[Array, PyTree]:
-        y, watched = split(both)
+        y, rest = both[: len(both) - added], both[len(both) - added :]
         hidden = _only_derivative(unseen, i, y, args) if may_move else 0.0
         y, output = system.visit(i, y - hidden, args)
-        return jnp.append(y + hidden, watched), output
+        return jnp.append(y + hidden, rest), output
+
+    return visit
+
+
+def time_in(leg: Leg, s: Array) -> Array:
+    return leg.left + s * (leg.right - leg.left)
+
+
+def crossing_shift(
+    kinetics: Kinetics, leg: Leg, which: Array, s: Array, y: Array, slope: Array
+) -> Array:
+    """Zero, with the derivative of the s at which the watched comparison `which` flips."""
+
+    def margin(s: Array, y: Array) -> Array:
+        return margins(kinetics, leg.settled, time_in(leg, s), y[: len(kinetics.starts)])[which]
+
+    gap, speed = jax.jvp(margin, (s, y), (jnp.ones_like(s), slope))
+    speed = jax.lax.stop_gradient(jnp.where(jnp.abs(speed) > 0, speed, jnp.inf))
+    return (jax.lax.stop_gradient(gap) - gap) / speed
+
+
+def with_events(
+    system: System,
+    structure: Structure,
+    drift: Drift,
+    jump: Jump | None,
+) -> System:
+    """The state gains the truth of each watched comparison."""
+    species = len(structure.species)
+    count = len(triggers(structure).watched)
+
+    def split(both: Array) -> tuple[Array, Array]:
+        return both[: len(both) - count], both[len(both) - count :] > 0.5
+
+    def start(args: Timeline) -> Array:
+        y = system.start(args)
+        return jnp.append(y, first_watched(args.kinetics, y[:species]))
+
+    def slope(i: Array, s: Array, y: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.asarray(system.field(i, s, y, leg, args))
+
+    def field(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
+        return jnp.pad(slope(i, s, split(both)[0], leg, args), (0, count))
+
+    def at_start(args: Timeline, t: Array, y: Array) -> Array:
+        kinetics, clock = args.kinetics, jax.lax.stop_gradient(t)
+        watched = first_watched(kinetics, kinetics.start)
+        last, at = Moment(clock, BEFORE), Moment(clock, AT)
+        return Events.of(kinetics).settle(last, watched, at, t, y, Carrier(jump)).y
 
     def arrive(i: Array, both: Array, leg: Leg, args: Timeline) -> tuple[Array, Leg]:
         y, watched = split(both)
         end = Moment(jax.lax.stop_gradient(leg.right), AT)
         at = select(leg.is_last > 0, end, leg.upcoming.moment)
         events = Events(args.kinetics, leg.table)
-        done = events.settle(leg.settled, watched, at, leg.right, y, carrier_in(i, args))
+        carrier = carrier_in(drift, jump, i, args)
+        done = events.settle(leg.settled, watched, at, leg.right, y, carrier)
         leg = leg._replace(right=done.t, settled=at, upcoming=done.upcoming)
         return jnp.append(done.y, done.watched), leg
 
     def flipped(s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
-        truths = watched_truths(args.kinetics, leg.settled, time(s, leg), both[:species])
+        truths = watched_truths(args.kinetics, leg.settled, time_in(leg, s), both[:species])
         return truths != split(both)[1]
 
     def crossed(i: Array, s: Array, both: Array, leg: Leg, args: Timeline) -> Array:
@@ -175,22 +218,17 @@ def with_events(
         """`delay` is zero, but it passes on the derivative of the crossing's time."""
         y, watched = split(both)
         which = jnp.argmax(flipped(s, both, leg, args))
-
-        def margin(s: Array, y: Array) -> Array:
-            return margins(args.kinetics, leg.settled, time(s, leg), y[:species])[which]
-
         before = slope(i, s, y, leg, args)
-        gap, speed = jax.jvp(margin, (s, y), (jnp.ones_like(s), before))
-        speed = jax.lax.stop_gradient(jnp.where(jnp.abs(speed) > 0, speed, jnp.inf))
-        delay = (jax.lax.stop_gradient(gap) - gap) / speed
-        events, t = Events(args.kinetics, leg.table), time(s + delay, leg)
+        delay = crossing_shift(args.kinetics, leg, which, s, y, before)
+        events, t = Events(args.kinetics, leg.table), time_in(leg, s + delay)
         done: Settled = events.settle(
             leg.settled, watched, leg.settled, t, y + delay * before, Carrier(jump)
         )
         return jnp.append(done.y - delay * slope(i, s, done.y, leg, args), done.watched)
 
     system_with_legs = system._replace(
-        visit=visit, legs=Legs(_first_leg, _next_leg, arrive, lambda leg: leg.is_last > 0)
+        visit=visiting(system, structure, drift, jump, at_start, count),
+        legs=Legs(first_leg, next_leg, arrive, lambda leg: leg.is_last > 0),
     )
     if not count:
         return system_with_legs

@@ -60,6 +60,8 @@ def cross_legs(
         at = cross(at._replace(leg=legs.following(i, at.leg, args)))
         y, leg = legs.arrive(i, at.y, at.leg, args)
         is_cut = ~legs.is_last(leg)
+        if legs.status is not None:
+            at = at._replace(status=jnp.where(at.status == Status.OK, legs.status(leg), at.status))
         assert at.cuts is not None
         return is_cut, at._replace(y=y, leg=leg, cuts=at.cuts + is_cut)
 

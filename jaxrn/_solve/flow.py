@@ -13,12 +13,14 @@ from .._errors import JaxrnError
 from .._kinetics.events import StateMap
 from .._kinetics.forcing import forcings, variation
 from .._kinetics.kinetics import Kinetics
+from .._language.statements import are_queued
 from .._status import ADVICE, Status
 from .caveats import derivative_caveats
 from .event_system import Leg, require_solvable, with_events
 from .integrate import integrate
 from .joining import with_numbers_joined
 from .output import Report
+from .queue_system import with_queue
 from .settings import ODE
 from .stops import Stops
 from .system import Entries, Jacobian, Pattern, System, select
@@ -98,7 +100,7 @@ def _jacobian(flow: Flow, kinetics: Kinetics) -> Jacobian | None:
     return Jacobian(known.pattern(kinetics), entries)
 
 
-def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
+def _system(flow: Flow, intervals: int, kinetics: Kinetics, max_pending: int) -> System:
     structure = kinetics.written
 
     def span(i: Array, leg: Leg | None, args: _Arguments) -> Array:
@@ -143,6 +145,8 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics) -> System:
     if not structure.events:
         return system
     require_solvable(structure, takes_thresholds=flow.jump is None)
+    if are_queued(structure.events):
+        return with_queue(system, structure, drift, max_pending)
     return with_events(system, structure, drift, flow.jump)
 
 
@@ -152,7 +156,7 @@ def solve(
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
     ts = jnp.asarray(ts)
     stops = Stops.of(kinetics, ts)
-    system = _system(flow, len(ts if stops is None else stops.order), kinetics)
+    system = _system(flow, len(ts if stops is None else stops.order), kinetics, ode.max_pending)
     args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra))
     outputs, report = with_numbers_joined(lambda args: integrate(system, ode, args), args)
     if stops is not None:

@@ -54,11 +54,13 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
             )
             return (y, y_slopes), (leg, leg_slopes)
 
+        status = legs.status
         return Legs(
             lambda both: lifted(legs.first, both),
             lambda i, leg, both: lifted(functools.partial(legs.following, i), both, leg),
             arrive,
             lambda leg: legs.is_last(leg[0]),
+            None if status is None else lambda leg: status(leg[0]),
         )
 
     def may_miss(i: Array, s0: Array, s1: Array, leg: PyTree, both: PyTree) -> Array:

@@ -1,6 +1,6 @@
 """`ODE`: the settings of every differential-equation solve, and the solvers that they select."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import diffrax
 
@@ -25,18 +25,21 @@ class ODE:
             needs too many steps. "explicit" and "stiff" use one alone. Any adaptive diffrax solver
             for ODEs may be given instead.
         max_steps: The most steps to take, besides one for each output time.
+        max_pending: The most events that may be waiting out their delays at once.
     """
 
     rtol: float = 1e-8
     atol: float | None = None
     solver: str | Solver = "auto"
     max_steps: int = 1_000_000
+    max_pending: int = field(default=100, kw_only=True)
 
     def __post_init__(self) -> None:
         require_positive("rtol", self.rtol, below=1)
         if self.atol is not None and self.atol != 0:
             require_positive("atol", self.atol)
         require_count("max_steps", self.max_steps)
+        require_count("max_pending", self.max_pending)
         if isinstance(self.solver, str):
             require_choice("solver", self.solver, ("auto", "explicit", "stiff"))
         else:

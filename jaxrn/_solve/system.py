@@ -57,6 +57,8 @@ class Legs(NamedTuple):
     arrive: Callable[[Index, PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
     # leg -> whether it ends its interval
     is_last: Callable[[PyTree], Flag]
+    # leg -> the `Status` of acting on its end, where that can fail
+    status: Callable[[PyTree], Int[Array, ""]] | None = None
 
 
 class System(NamedTuple):
