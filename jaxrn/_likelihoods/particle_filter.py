@@ -70,7 +70,9 @@ def _promise(
     """How well each particle suits the rows to come. Its mean under the weights `logs` is one."""
     values = jax.vmap(outlook.log_value)(counts)
     values = jnp.where(logs > -np.inf, values, -np.inf)
-    relative = jnp.exp(values - jax.nn.logsumexp(logs + values) + jax.nn.logsumexp(logs))
+    # A wild outlook's values can be so large that adding `logs` to them would change nothing.
+    relative = jnp.exp(values - jnp.max(values))
+    relative /= jnp.sum(jax.nn.softmax(logs) * relative)
     promise = _UNGUIDED_SHARE + (1 - _UNGUIDED_SHARE) * relative
     return jnp.where(jnp.all(jnp.isfinite(promise)), promise, 1.0)
 

@@ -9,7 +9,9 @@ import jaxrn
 from jaxrn._fitting.proposals import Proposal
 from jaxrn._fitting.steady_terms import regressed
 from jaxrn._likelihoods import guided_paths
+from jaxrn._likelihoods.guide import Outlook
 from jaxrn._likelihoods.particle import Particle
+from jaxrn._likelihoods.particle_filter import _promise
 from jaxrn._observation.study import study_of
 
 OUTBREAK = """
@@ -77,6 +79,14 @@ def test_coins_end_long_paths_and_keep_the_mean(monkeypatch):
     ratios = np.exp(jax.jit(lambda keys: jax.lax.map(one, keys))(keys)) / exact
     assert np.mean(ratios == 0) > 0.05
     assert abs(ratios.mean() - 1) < 3 * stats.sem(ratios) < 0.1
+
+
+@pytest.mark.parametrize("slope", [1.0, 1e20])
+def test_looking_ahead_keeps_the_mean_weight_however_wild_the_guide(slope):
+    counts = np.array([[3.0], [3.0], [2.0], [3.0]])
+    logs = np.array([-1.0, -2.0, 0.0, -4.0])
+    promise = _promise(Outlook(np.array([slope]), np.zeros((1, 1))), counts, logs)
+    assert np.average(promise, weights=np.exp(logs)) == pytest.approx(1)
 
 
 def test_an_empty_cell_has_no_term(terms):

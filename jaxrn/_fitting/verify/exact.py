@@ -99,7 +99,7 @@ class Truncated(Exact):
 
 
 def _require_affordable(trial: Estimate) -> None:
-    if trial.events > _MOST_EVENTS or trial.status == Status.TOO_MANY_STEPS:
+    if trial.events > _MOST_EVENTS or trial.status == Status.EVENT_LIMIT:
         raise UnsupportedError(
             f"The particle filter would simulate over {_MOST_EVENTS:.0e} events for each of "
             f"thousands of points. Counts that large suit likelihood='lna': compare with that fit."
