@@ -77,7 +77,9 @@ def _faults(document: Any) -> list[Any]:
 
 
 def _is_about_notes(fault: Any) -> bool:
-    return bool(re.search("notes|annotation", fault.getShortMessage(), re.IGNORECASE))
+    """A stray element in a list is not, though its message allows "Notes and Annotation" there."""
+    message = fault.getShortMessage().lower()
+    return re.search("notes|annotation", message) is not None and "listof" not in message
 
 
 def _without_faults(text: str, source: str, first: Any) -> Any:

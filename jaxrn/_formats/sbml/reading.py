@@ -30,6 +30,7 @@ from ..._language.statements import (
     rule,
 )
 from ..._language.syntax import channel, parse_statements
+from ..._network.assembly import assemble
 from ..._network.network import Network, build
 from ..._network.printing import rate_expression
 from ..._network.structure import START_TIME
@@ -253,10 +254,13 @@ class _Reader:
             *self.events,
         ]
 
-    def _built(self, channels: list[Channel]) -> Network:
+    def _repaired(self, channels: list[Channel]) -> tuple[list[Statement], list[str]]:
         species = [self.symbols.name(each.getId()) for each in self.model.getListOfSpecies()]
         statements, notes = with_unset_values(self._statements(channels), species)
-        statements = shallow(statements, self.symbols.fresh)
+        return shallow(statements, self.symbols.fresh), notes
+
+    def _built(self, channels: list[Channel]) -> Network:
+        statements, notes = self._repaired(channels)
         if self.symbols.own_text is not None and self.model.getNumCompartments():
             container = self.symbols.name(self.model.getCompartment(0).getId())
             if container not in names_in(*expressions_of(statements)):
@@ -269,11 +273,20 @@ class _Reader:
         self.notes += notes
         return net
 
+    def _undefined_starts(self) -> list[str]:
+        """The initial assignments that give no number, as 0 / 0 does. They count as missing."""
+        structure, numbers = assemble(self._repaired(self._as_rules())[0], typed=False)
+        values = structure.resolve(numbers)
+        return [name for name in self.starts if np.isnan(values.get(name, 0.0))]
+
     def network(self) -> Network:
         if not self.starts:
             raise JaxrnError("The model is empty.")
         with contextlib.suppress(JaxrnError):
             return self._built(self._as_reactions())
+        if undefined := self._undefined_starts():
+            self.starts |= dict.fromkeys(undefined, Number(np.nan))
+            return self.network()
         return self._built(self._as_rules())
 
 
