@@ -49,7 +49,8 @@ def _screen(structure: Structure) -> _Screen:
         )
         is_signed[law] = is_signed.get(law, True) and is_net
         is_signed |= dict.fromkeys(coefficients, False)
-    return _Screen(program_of(structure, tuple(is_signed)), np.array(list(is_signed.values())))
+    signs = np.array(list(is_signed.values()), bool)
+    return _Screen(program_of(structure, tuple(is_signed)), signs)
 
 
 def _passes_screen(structure: Structure, values: Numbers) -> bool:
