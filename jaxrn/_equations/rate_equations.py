@@ -7,7 +7,7 @@ from .._arrays import is_traced
 from .._errors import warn
 from .._kinetics.kinetics import Kinetics
 from .._network.structure import Structure
-from .._solve.flow import Flow, nan_beyond
+from .._solve.flow import DRIFT_JACOBIAN, Flow, nan_beyond
 from .._solve.settings import ODE
 from .._solve.settling import solve_settling
 from .._solve.stepping import Report
@@ -19,6 +19,7 @@ _SHARED_SLACK = 1e-12
 RATE_EQUATIONS = Flow(
     start=lambda kinetics, _: kinetics.start,
     field=lambda kinetics, t, x, _: kinetics.drift_terms(t, x),
+    jacobian=DRIFT_JACOBIAN,
 )
 
 

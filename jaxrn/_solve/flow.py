@@ -13,7 +13,9 @@ from .._errors import JaxrnError
 from .._kinetics.events import StateMap
 from .._kinetics.forcing import forcings, variation
 from .._kinetics.kinetics import Kinetics
+from .._kinetics.sparsity import Pattern, jacobian_pattern
 from .._language.statements import are_queued
+from .._network.structure import Structure
 from .._status import ADVICE, Status
 from .caveats import derivative_caveats
 from .event_system import Leg, require_solvable, with_events
@@ -23,12 +25,15 @@ from .output import Report
 from .queue_system import with_queue
 from .settings import ODE
 from .stops import Stops
-from .system import Entries, Jacobian, Pattern, System, select
+from .system import Entries, Jacobian, System, select
 
 # A step may hide a pulse if a forcing ranges within it over more than this many times its change
 # from end to end, plus this share of its range over the run.
 _PULSE_FACTOR = 2
 _PULSE_SHARE = 0.01
+# Both are counts of species, found by measurement.
+_FEWEST_SPARSE = 12
+_FEWEST_ALWAYS_STIFF = 30
 
 
 def _record(
@@ -40,8 +45,11 @@ def _record(
 class FlowJacobian(NamedTuple):
     """A flow's sparse Jacobian. Its entries take the kinetics, the time and the species."""
 
-    pattern: Callable[[Kinetics], Pattern]
+    pattern: Callable[[Structure], Pattern]
     entries: Callable[[Kinetics, Array, Array], Entries]
+
+
+DRIFT_JACOBIAN = FlowJacobian(jacobian_pattern, Kinetics.jacobian_entries)
 
 
 class Flow(NamedTuple):
@@ -89,15 +97,16 @@ class _Arguments(NamedTuple):
 
 def _jacobian(flow: Flow, kinetics: Kinetics) -> Jacobian | None:
     known = flow.jacobian
-    if known is None:
-        return None
     species = len(kinetics.starts)
+    # A GPU would launch a kernel for each operation of a sparse factorisation.
+    if known is None or species < _FEWEST_SPARSE or jax.default_backend() != "cpu":
+        return None
 
     def entries(i: Array, s: Array, y: Array, leg: Leg | None, args: _Arguments) -> Entries:
         left, right = args.ends(i, leg)
         return (right - left) * known.entries(args.held(i), left + s * (right - left), y[:species])
 
-    return Jacobian(known.pattern(kinetics), entries)
+    return Jacobian(known.pattern(kinetics.written), entries)
 
 
 def _system(flow: Flow, intervals: int, kinetics: Kinetics, max_pending: int) -> System:
@@ -150,10 +159,23 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics, max_pending: int) ->
     return with_events(system, structure, drift, flow.jump)
 
 
+def settled(ode: ODE, structure: Structure) -> ODE:
+    """The settings for a network's rate equations, with "auto" decided if the network is large.
+
+    Large networks are mostly stiff, and a failed explicit try would cost more than the solve.
+    """
+    is_auto = isinstance(ode.solver, str) and ode.solver == "auto"
+    if is_auto and len(structure.species) >= _FEWEST_ALWAYS_STIFF:
+        return ODE(**vars(ode) | {"solver": "stiff"})
+    return ode
+
+
 def solve(
     flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
     """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
+    if flow.jacobian is DRIFT_JACOBIAN:
+        ode = settled(ode, kinetics.written)
     ts = jnp.asarray(ts)
     stops = Stops.of(kinetics, ts)
     system = _system(flow, len(ts if stops is None else stops.order), kinetics, ode.max_pending)

@@ -13,7 +13,7 @@ from .._kinetics.frozen import pace_name
 from .._kinetics.kinetics import Kinetics
 from .._network.conservation import reduction
 from .._status import Status
-from .flow import Flow, solve
+from .flow import DRIFT_JACOBIAN, Flow, solve
 from .settings import ODE
 from .steady import State, usual_size
 from .system import Flag
@@ -135,6 +135,7 @@ def relaxation(
         start=lambda kinetics, _: kinetics.start,
         field=lambda kinetics, t, x, _: kinetics.drift_terms(t, x),
         magnitude=lambda x: floored(jnp.abs(x), len(x)),
+        jacobian=DRIFT_JACOBIAN,
     )
     first_span = fastest_time(confined, start)
     # A signed state's zero is a difference, so no more exact than the model's usual size.

@@ -15,7 +15,7 @@ import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import matmul
-from .rosenbrock import inverse
+from .dense import inverse
 
 Vector: TypeAlias = Float[Array, " unknown"]
 Matrix: TypeAlias = Float[Array, "unknown unknown"]

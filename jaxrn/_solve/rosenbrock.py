@@ -1,4 +1,4 @@
-"""A linearly implicit diffrax solver for stiff networks: no Newton iteration, one inverse a step.
+"""A linearly implicit diffrax solver for stiff networks: no Newton iteration, one matrix a step.
 
 The coefficients are those of Rodas5P (Steinebach, BIT Numerical Mathematics 63, 2023). With
 J = ∂f/∂y, stage i solves
@@ -15,10 +15,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._arrays import Numeric, matmul
 from .diffrax_solvers import Step
+from .stage_matrix import Linear, dense_solver, sparse_solver
+from .system import vector_of
+from .terms import SparseTerm
 
 _GAMMA = 0.21193756319429014
 _LAST = [
@@ -90,33 +93,52 @@ _A, _C = (
     for rows in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
 )
 
-# Up to this size, plain arithmetic beats a LAPACK call and keeps the loop in one kernel.
-_SMALL = 16
+
+def _finite(slopes: Array) -> Array:
+    """An infinite slope would hold its component still. Left out, it only shortens the step."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
 
-def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """By Gauss–Jordan elimination with partial pivoting, if the matrix is small."""
-    n = len(matrix)
-    if n > _SMALL:
-        return jnp.linalg.inv(matrix)
-    rows = jnp.arange(n)
+def _stage_solver(
+    terms: diffrax.ODETerm, t: Numeric, y: PyTree, args: PyTree, shift: Array
+) -> Linear:
+    """Solves with shift·I − J, where J is the Jacobian of the vector without its sensitivities."""
+    (vector, *sensitivities), layout = jax.tree.flatten(y)
+    if isinstance(terms, SparseTerm):
+        return sparse_solver(shift, terms.pattern, _finite(terms.entries(t, y)), len(vector))
 
-    def eliminate(k: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(table[:, k]), -1.0))
-        pivot = table[best] / table[best, k]
-        swapped = jnp.where((rows == best)[:, None], table[k], table)
-        return jnp.where((rows == k)[:, None], pivot, swapped - swapped[:, k][:, None] * pivot)
+    def own_field(vector: Array) -> Array:
+        return vector_of(terms.vf(t, jax.tree.unflatten(layout, [vector, *sensitivities]), args))
 
-    beside_identity = jnp.concatenate([matrix, jnp.eye(n)], axis=1)
-    return jax.lax.fori_loop(0, n, eliminate, beside_identity)[:, n:]
+    return dense_solver(shift, _finite(jax.jacfwd(own_field)(vector)))
+
+
+def _nested_solve(
+    solve: Linear, field: Callable[[PyTree], PyTree], y: PyTree, right: PyTree
+) -> PyTree:
+    """Forward substitution: each leaf of y is driven only by derivatives of a lower order."""
+    leaves, layout = jax.tree.flatten(y)
+    rights = jax.tree.leaves(right)
+    orders = [place.bit_count() for place in range(len(leaves))]  # as y is nested in pairs
+
+    def moved(lower: dict[int, Array]) -> list[Array]:
+        merged = [lower.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return jax.tree.leaves(field(jax.tree.unflatten(layout, merged)))
+
+    known = {0: solve(rights[0])}
+    for order in range(1, max(orders) + 1):
+        _, pushed = jax.jvp(moved, ({place: leaves[place] for place in known},), (known,))
+        places = [place for place, own in enumerate(orders) if own == order]
+        known |= {place: solve(rights[place] + pushed[place]) for place in places}
+    return jax.tree.unflatten(layout, [known[place] for place in range(len(leaves))])
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Order 5 with an embedded order 4, L-stable.
 
     The state is a vector, or a vector nested `depth` times with its sensitivities. The whole
-    Jacobian is then block triangular with the vector's own on the diagonal, so one small inverse
-    and `depth` sweeps solve each stage exactly.
+    Jacobian is then block triangular with the vector's own on the diagonal, so factorising
+    that one block solves each stage exactly.
     """
 
     term_structure: ClassVar[type] = diffrax.ODETerm
@@ -147,30 +169,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         made_jump: Numeric,
     ) -> Step:
         h = t1 - t0
-        (vector, *sensitivities), layout = jax.tree.flatten(y0)
 
         def field(t: Array, y: PyTree) -> PyTree:
             return terms.vf(t, y, args)
 
-        def own_field(vector: Array) -> Array:
-            y = jax.tree.unflatten(layout, [vector, *sensitivities])
-            return jax.tree.leaves(field(t0, y))[0]
-
-        jacobian = jax.jacfwd(own_field)(vector)
-        block_inverse = inverse(jnp.eye(len(vector)) / (_GAMMA * h) - jacobian)
+        solve = _stage_solver(terms, t0, y0, args, 1 / (_GAMMA * jnp.asarray(h)))
         _, drift_in_time = jax.jvp(lambda t: field(t, y0), (t0,), (jnp.ones_like(t0),))
-
-        def corrected(k: Array, right: Array, pushed: Array) -> Array:
-            residual = right + pushed - k / (_GAMMA * h)
-            return k + matmul(block_inverse, residual)
-
-        def solve(right: PyTree) -> PyTree:
-            """Each sweep makes one more level of sensitivities exact."""
-            k = jax.tree.map(lambda r: matmul(block_inverse, r), right)
-            for _ in range(self.depth):
-                _, pushed = jax.jvp(lambda y: field(t0, y), (y0,), (k,))
-                k = jax.tree.map(corrected, k, right, pushed)
-            return k
 
         def combined(weights: Array, stages: Array) -> Array:
             return matmul(weights[None], stages)[0]
@@ -182,8 +186,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             right = jax.tree.map(
                 lambda f, k, ft: f + combined(c, k) / h + h * d * ft, slope, ks, drift_in_time
             )
+            solved = _nested_solve(solve, lambda y: field(t0, y), y0, right)
             return jax.tree.map(
-                lambda k, new: jax.lax.dynamic_update_index_in_dim(k, new, i, 0), ks, solve(right)
+                lambda k, new: jax.lax.dynamic_update_index_in_dim(k, new, i, 0), ks, solved
             )
 
         blank = jax.tree.map(lambda y: jnp.zeros((_STAGES, *y.shape)), y0)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 from .._arrays import matmul, namespace
 from .._kinetics.kinetics import Kinetics
 from .._network.conservation import Reduction, reduction_at
+from .dense import inverse
 from .roots import Equations, Flag, Matrix, Trial, Vector, find_root, with_derivatives
-from .rosenbrock import inverse
 
 State: TypeAlias = Float[Array, " species"]
 

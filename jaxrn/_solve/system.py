@@ -1,27 +1,19 @@
 """What the step loop solves: an ODE over consecutive intervals, with what happens between them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._kinetics.sparsity import Pattern
 
 Index: TypeAlias = Int[Array, ""]  # of an interval
 Share: TypeAlias = Float[Array, ""]  # s, the share of an interval or leg that lies behind
 Flag: TypeAlias = Bool[Array, ""]
 Vector: TypeAlias = Float[Array, " component"]
 Entries: TypeAlias = Float[Array, " entry"]  # of a sparse matrix, in the order of its pattern
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """Where a square matrix may be other than zero. No place comes twice."""
-
-    rows: Int[np.ndarray, " entry"]
-    columns: Int[np.ndarray, " entry"]
 
 
 class Jacobian(NamedTuple):

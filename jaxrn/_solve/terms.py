@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arrays import Numeric
-from .system import Entries, Index, Pattern, System
+from .._kinetics.sparsity import Pattern
+from .system import Entries, Index, System
 
 
 class SparseTerm(diffrax.ODETerm):

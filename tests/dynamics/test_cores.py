@@ -11,7 +11,8 @@ import jaxrn
 from jaxrn._equations.transitions import transitions
 from jaxrn._kinetics.counts import JumpProcess
 from jaxrn._kinetics.kinetics import Kinetics
-from jaxrn._solve.rosenbrock import Rosenbrock, inverse
+from jaxrn._solve.dense import inverse
+from jaxrn._solve.rosenbrock import Rosenbrock
 
 EXPLICIT = jaxrn.ODE(solver="explicit")
 
