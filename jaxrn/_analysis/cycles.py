@@ -23,7 +23,7 @@ from .quantities import quantity
 from .roots import Values, require_autonomous
 
 SAMPLES = 2049
-_ACCURATE = ODE(rtol=1e-10, max_steps=300_000)
+_ACCURATE = ODE(rtol=1e-10, max_steps=300_000, gradient="forward")
 _TINY = 1e-300  # keeps 0 / 0 at zero
 
 # The search runs from each start for this many turns, and then for longer and longer.

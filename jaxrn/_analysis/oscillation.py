@@ -21,7 +21,7 @@ from .equilibria import StateLike
 from .polar import frame_about
 
 _SETTLING = ODE(rtol=1e-5, solver="explicit", max_steps=20_000)
-_SHOOTING = ODE(rtol=1e-8, solver="explicit", max_steps=20_000)
+_SHOOTING = ODE(rtol=1e-8, solver="explicit", max_steps=20_000, gradient="forward")
 _SETTLING_TURNS = 12
 _SETTLING_SAMPLES = 96
 _TURN_SAMPLES = 192

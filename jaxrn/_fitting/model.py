@@ -138,7 +138,8 @@ class Model(eqx.Module):
 
     def potential(self, z: Float[Array, " fitted"]) -> tuple[Array, Point]:
         """Minus `log_density`, differentiable in both modes."""
-        if self.effects.blocks:  # there are too many coordinates for forward mode as a whole
+        # There may be too many coordinates for forward mode as a whole.
+        if self.effects.blocks or self.likelihood.takes_adjoint(self.net, len(z)):
             density, point = self.log_density(z)
         else:
             density, point = in_forward_mode(lambda both: both[0].log_density(both[1]))((self, z))

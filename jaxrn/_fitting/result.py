@@ -302,6 +302,7 @@ def _solver_record(ode: ODE) -> SolverRecord:
         atol=None if ode.atol is None else float(ode.atol),
         solver=ode.solver if isinstance(ode.solver, str) else "auto",
         max_steps=int(ode.max_steps),
+        gradient=ode.gradient,
     )
 
 

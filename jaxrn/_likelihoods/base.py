@@ -1,24 +1,26 @@
 """`Likelihood`: all that differs between likelihoods, so that no other file tests a name."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._arrays import Numeric
+from .._arrays import Numeric, map_batch
 from .._errors import UnsupportedError, require_count
 from .._language.statements import Observation
 from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
 from .._simulation.kernel import Kernel
-from .._solve.settings import ODE
+from .._solve.gradients import joined, one_at_a_time, value_and_slopes
+from .._solve.settings import ODE, adjoint_advantage, forwards
 from .._solve.stepping import Report
-from .._solve.tangents import in_forward_mode
+from .._solve.tangents import Perturbed, Valued, in_forward_mode
 from .._status import ADVICE, Status
 from .small_counts import small_count_warnings
 
@@ -167,17 +169,52 @@ class Likelihood(abc.ABC):
     ) -> list[str]:
         return small_count_warnings(self.name, net._structure, peaks)
 
+    def components(self, net: Network) -> int:
+        """About how many equations a solve has. Zero if this likelihood has no adjoint."""
+        return 0
+
+    def takes_adjoint(self, net: Network, inputs: int) -> bool:
+        """Whether a gradient in so many inputs is taken in reverse mode."""
+        components = self.components(net)
+        return components > 0 and adjoint_advantage(self.ode, inputs, components) >= 1
+
+    def _total(self, arguments: tuple[Network, Experiments, Key]) -> tuple[Array, Details]:
+        details = self.details(*arguments)
+        species = len(arguments[0].species)
+        details = details._replace(peaks=details.peaks[:, :species])  # none hidden
+        value = jnp.sum(details.terms)
+        is_usable = jnp.all(details.report.status == Status.OK) & (value < jnp.inf)
+        return jnp.where(is_usable, value, -jnp.inf), details
+
+    def _by_adjoint(
+        self, perturbed: Perturbed, arguments: tuple[Network, Experiments, Key]
+    ) -> tuple[Float[Array, " entry"], Details]:
+        """Each experiment is reversed as soon as it is solved, so one tape serves them all."""
+        net, experiments, key = arguments
+        recording = replace(self, ode=replace(self.ode, _is_recorded=True))
+
+        def one(experiment: Experiment) -> tuple[Array, list[Array], Details]:
+            alone = (net, Experiments.of_one(experiment), key)
+            return value_and_slopes(recording._total, perturbed, alone)
+
+        values, slopes, details = map_batch(one, experiments.stacked)
+        shared = len(jax.tree.leaves(net))
+        slopes = [
+            jnp.sum(slope, axis=0) if position < shared else slope
+            for position, slope in zip(perturbed.positions, slopes, strict=True)
+        ]
+        return joined(jnp.sum(values), slopes), jax.tree.map(lambda leaf: leaf[:, 0], details)
+
     def __call__(
         self, net: Network, experiments: Experiments, key: Key = None
     ) -> tuple[Float[Array, ""], Details]:
         """The log likelihood: -inf, with a gradient of zero, wherever it cannot be computed."""
         assert experiments.stacked.condensed_for in (None, self.name)
 
-        def total(arguments: tuple[Network, Experiments, Key]) -> tuple[Array, Details]:
-            details = self.details(*arguments)
-            details = details._replace(peaks=details.peaks[:, : len(net.species)])  # none hidden
-            value = jnp.sum(details.terms)
-            is_usable = jnp.all(details.report.status == Status.OK) & (value < jnp.inf)
-            return jnp.where(is_usable, value, -jnp.inf), details
+        def shortcut(arguments: PyTree, perturbed: Perturbed) -> Valued | None:
+            if not self.takes_adjoint(arguments[0], perturbed.count(arguments)):
+                return None
+            return one_at_a_time(functools.partial(self._by_adjoint, perturbed))
 
-        return in_forward_mode(total)((net, experiments, key))
+        total = replace(self, ode=forwards(self.ode))._total
+        return in_forward_mode(total, shortcut)((net, experiments, key))

@@ -86,6 +86,10 @@ class LinearNoise(Likelihood):
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         return experiments.map(self._of_snapshots if experiments.are_snapshots else self._one, net)
 
+    def components(self, net: Network) -> int:
+        species = len(net.species)
+        return species + species * (species + 1) // 2
+
     def condensed(self, experiments: Experiments) -> Experiments:
         return condensed(experiments, self.name, has_independent_columns=False)
 

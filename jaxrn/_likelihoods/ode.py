@@ -69,6 +69,9 @@ class RateEquations(Likelihood):
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         return experiments.map(self._of_snapshots if experiments.are_snapshots else self._one, net)
 
+    def components(self, net: Network) -> int:
+        return len(net.species)
+
     def condensed(self, experiments: Experiments) -> Experiments:
         return condensed(experiments, self.name, has_independent_columns=True)
 

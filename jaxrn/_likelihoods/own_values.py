@@ -26,9 +26,7 @@ def given_own_values(
         return likelihood(net, experiments, key)
 
     def one(experiment: Experiment) -> tuple[Array, Details]:
-        only = jnp.zeros(1, int)
-        alone = Experiments(jax.tree.map(lambda leaf: leaf[None], experiment), only, only)
-        value, details = likelihood(net, alone)
+        value, details = likelihood(net, Experiments.of_one(experiment))
         return value, jax.tree.map(lambda leaf: leaf[0], details)
 
     values, details = map_batch(one, experiments.stacked)

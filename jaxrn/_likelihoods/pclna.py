@@ -41,6 +41,9 @@ class PhaseCorrected(LinearNoise):
             )
         super().require_support(net, observations)
 
+    def components(self, net: Network) -> int:
+        return 0
+
     def details(self, net: Network, experiments: Experiments, key: Key) -> Details:
         times = experiments.rows.times
         cells = max(_CELLS_PER_TIME * times.shape[1], _FEWEST_CELLS)

@@ -167,6 +167,11 @@ class Experiments(eqx.Module):
     settings: Int[Numeric, " experiment"]
     examples: Int[Numeric, " setting"]
 
+    @classmethod
+    def of_one(cls, experiment: Experiment) -> "Experiments":
+        only = jnp.zeros(1, int)
+        return cls(jax.tree.map(lambda leaf: leaf[None], experiment), only, only)
+
     @property
     def rows(self) -> Rows:
         return self.stacked.rows

@@ -21,7 +21,7 @@ from .._likelihoods.table import likelihood_named
 from .._network.network import Network, build, checked
 from .._solve.caveats import derivative_caveats
 from .._solve.flow import checked_times, raise_if_failed
-from .._solve.settings import ODE, checked_settings
+from .._solve.settings import ODE, checked_settings, forwards
 from .information_kernels import KERNELS, Plan, information
 from .inputs import chosen_names
 
@@ -124,7 +124,7 @@ def _planned(
     inputs: Inputs,
 ) -> tuple[Network, Plan]:
     require_choice("likelihood", likelihood, (kind.name for kind in KERNELS))
-    chosen = likelihood_named(likelihood, checked_settings(ode))
+    chosen = likelihood_named(likelihood, forwards(checked_settings(ode)))
     net = checked(net)
     structure = net._structure
     if not structure.observations:

@@ -36,7 +36,7 @@ from .._simulation.run import Run, without_hidden_states
 from .._simulation.simulate import Method, kernel_for, simulate
 from .._solve.caveats import derivative_caveats
 from .._solve.flow import checked_times
-from .._solve.settings import ODE
+from .._solve.settings import ODE, forwards
 from .inputs import chosen_names, shifted
 from .jump_sensitivity import expectation_slopes, immovable
 
@@ -175,9 +175,9 @@ def _smooth_result(
         return lambda net: jnp.asarray(of(net), float)
     if ts is None:
         return _TIMELESS[of]
+    ode = forwards(method if isinstance(method, ODE) else ODE())
     if of == "paths":
-        return lambda net: simulate(net, ts, method, inputs=supply).ys
-    ode = method if isinstance(method, ODE) else None
+        return lambda net: simulate(net, ts, ode, inputs=supply).ys
     return lambda net: jnp.diagonal(moments(net, ts, ode=ode, inputs=supply).cov, axis1=1, axis2=2)
 
 

@@ -1,4 +1,4 @@
-"""Differentiable integration: a derivative solves the sensitivity equations beside the state."""
+"""Differentiable integration: by sensitivities that are solved beside the state, or an adjoint."""
 
 import functools
 from collections.abc import Callable
@@ -8,18 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._errors import warn
+from .adjoint import Adjoint
 from .output import Report
-from .settings import ODE
+from .settings import ODE, adjoint_advantage, forwards
 from .stepping import march
-from .system import Legs, System, of_primal
-from .tangents import Perturbed, no_tangent, push
+from .system import Legs, System, of_primal, vector_of
+from .tangents import Perturbed, no_tangent, primal_of, push
+from .two_way import two_way
 
 _CURVED_THRESHOLD = "A second derivative misses how the time of an event on the state curves."
-_LEAST_LENGTH = 1e-100  # an input below this counts as zero, which has no relative change
-
-
-def _primal(pair: tuple[PyTree, PyTree] | None) -> PyTree:
-    return None if pair is None else pair[0]
 
 
 def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
@@ -30,7 +27,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
     ) -> tuple[PyTree, PyTree]:
         """`function(*state, args)`, and its derivative along each direction."""
         args, directions = both
-        primals = tuple(_primal(pair) for pair in state)
+        primals = tuple(primal_of(pair) for pair in state)
         tangents = tuple(None if pair is None else pair[1] for pair in state)
         return push(
             lambda moving, *y: function(*y, perturbed.insert(args, moving)),
@@ -65,14 +62,14 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
 
     def may_miss(i: Array, s0: Array, s1: Array, leg: PyTree, both: PyTree) -> Array:
         assert system.may_miss is not None
-        return system.may_miss(i, s0, s1, _primal(leg), both[0])
+        return system.may_miss(i, s0, s1, primal_of(leg), both[0])
 
     def crossed(i: Array, s: Array, y: PyTree, leg: PyTree, both: PyTree) -> Array:
         assert system.crossed is not None
-        return system.crossed(i, s, y[0], _primal(leg), both[0])
+        return system.crossed(i, s, y[0], primal_of(leg), both[0])
 
     return system._replace(
-        span=lambda i, leg, both: system.span(i, _primal(leg), both[0]),
+        span=lambda i, leg, both: system.span(i, primal_of(leg), both[0]),
         start=lambda both: lifted(system.start, both),
         field=at_a_point(system.field),
         visit=visit,
@@ -92,25 +89,67 @@ def integrate(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
     return march(system, ode, args)
 
 
+def _by_sensitivities(
+    system: System, ode: ODE, perturbed: Perturbed, args: PyTree, moves: list[Array]
+) -> tuple[PyTree, Report, PyTree]:
+    """The outputs, the report, and the outputs' tangents when the perturbed leaves move."""
+    lengths = perturbed.lengths(args)
+    lifted = _with_sensitivities(system, perturbed)
+    both = (args, perturbed.basis(args, lengths))
+    (outputs, slopes), report = integrate(lifted, forwards(ode), both)
+    direction = jnp.concatenate([jnp.ravel(move) for move in moves]) / lengths
+    slopes = _zeroed_from(report.reached, slopes)
+    return outputs, report, jax.tree.map(lambda s: jnp.sum(s * direction, axis=-1), slopes)
+
+
+def _zeroed_from(first: Array, outputs: PyTree) -> PyTree:
+    def zeroed(output: Array) -> Array:
+        is_kept = jnp.arange(len(output)) < first
+        return jnp.where(is_kept.reshape(-1, *[1] * (output.ndim - 1)), output, 0.0)
+
+    return jax.tree.map(zeroed, outputs)
+
+
+def _either_way(
+    system: System, ode: ODE, perturbed: Perturbed, args: PyTree, moves: list[Array], worth: float
+) -> tuple[PyTree, Report, PyTree]:
+    """As `_by_sensitivities`, but the tangents' transpose is the adjoint."""
+    adjoint = Adjoint(system, _with_sensitivities(system, perturbed), ode, perturbed)
+    if ode._is_recorded:
+        (outputs, report), recording = adjoint.recorded(args)
+    else:  # a tape would be kept for each member of a batch, or of the caller's loop
+        (outputs, report), recording = integrate(system, forwards(ode), args), None
+
+    def tangents(known: PyTree, moves: list[Array]) -> PyTree:
+        args, reached, _ = known
+        _, own, moved = _by_sensitivities(system, ode, perturbed, args, moves)
+        # The sensitivities may fail where the state alone did not.
+        scale = jnp.where(own.reached < reached, jnp.nan, 1.0)
+        return jax.tree.map(lambda tangent: scale * tangent, _zeroed_from(reached, moved))
+
+    def cotangents(known: PyTree, pulled: PyTree) -> list[Array]:
+        args, reached, recording = known
+        return adjoint.gradient(args, recording, _zeroed_from(reached, pulled))
+
+    known = (args, report.reached, recording)
+    return outputs, report, two_way(tangents, cotangents, known, moves, outputs, worth)
+
+
 def _integrate_jvp(
     system: System, ode: ODE, primals: tuple[PyTree], tangents: tuple[PyTree]
 ) -> tuple[tuple[PyTree, Report], tuple[PyTree, Report]]:
     (args,) = primals
     perturbed = Perturbed.among(tangents[0])
+    moves = perturbed.select(tangents[0])
     for caveat in system.caveats:
         warn(caveat)
-    # Relative changes of each input give sensitivities in the state's own units.
-    lengths = jax.lax.stop_gradient(jnp.abs(perturbed.flat(args)))
-    lengths = jnp.where((lengths > _LEAST_LENGTH) & (lengths < jnp.inf), lengths, 1.0)
-    lifted = _with_sensitivities(system, perturbed)
-    (outputs, slopes), report = integrate(lifted, ode, (args, perturbed.basis(args, lengths)))
-    direction = perturbed.flat(tangents[0]) / lengths
-
-    def along(slope: Array) -> Array:
-        reached = (jnp.arange(len(slope)) < report.reached).reshape(-1, *[1] * (slope.ndim - 1))
-        return jnp.sum(jnp.where(reached, slope, 0.0) * direction, axis=-1)
-
-    return (outputs, report), (jax.tree.map(along, slopes), no_tangent(report))
+    components = vector_of(jax.eval_shape(system.start, args)).size
+    worth = adjoint_advantage(ode, perturbed.count(args), components)
+    if worth < 1:
+        outputs, report, moved = _by_sensitivities(system, ode, perturbed, args, moves)
+    else:
+        outputs, report, moved = _either_way(system, ode, perturbed, args, moves, worth)
+    return (outputs, report), (moved, no_tangent(report))
 
 
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)

@@ -1,15 +1,20 @@
 """`ODE`: the settings of every differential-equation solve, and the solvers that they select."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import diffrax
 
-from .._errors import JaxrnError, require_choice, require_count, require_positive
+from .._errors import JaxrnError, UnsupportedError, require_choice, require_count, require_positive
 from .diffrax_solvers import Solver, adapted, require_usable
 from .rosenbrock import Rosenbrock
 
 _EXPLICIT_STEPS = 10_000
 _EXPLICIT_STEPS_PER_INTERVAL = 30
+# A short state leaves vector lanes idle, so more of its sensitivities are worthwhile.
+_FEWEST_INPUTS = 8
+_FREE_SENSITIVITIES = 400
+_LEAST_COMPONENTS = 10
 _NEWTON_ATOL = 1e-6  # of rtol: an implicit solver's root finder needs some absolute tolerance
 
 
@@ -26,6 +31,9 @@ class ODE:
             for ODEs may be given instead.
         max_steps: The most steps to take, besides one for each output time.
         max_pending: The most events that may be waiting out their delays at once.
+        gradient: How `jax.grad` and `fit` differentiate a solve. "forward" solves for the
+            sensitivity to each input. "adjoint" costs a few solves, however many inputs there are.
+            "auto" chooses by their number and by the size of the equations.
     """
 
     rtol: float = 1e-8
@@ -33,6 +41,9 @@ class ODE:
     solver: str | Solver = "auto"
     max_steps: int = 1_000_000
     max_pending: int = field(default=100, kw_only=True)
+    gradient: str = field(default="auto", kw_only=True)
+    # Set by a caller that reverses the solve at once, so that the tape is not kept for long.
+    _is_recorded: bool = field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         require_positive("rtol", self.rtol, below=1)
@@ -44,6 +55,30 @@ class ODE:
             require_choice("solver", self.solver, ("auto", "explicit", "stiff"))
         else:
             require_usable(self.solver)
+        require_choice("gradient", self.gradient, ("auto", "forward", "adjoint"))
+        if self.gradient == "adjoint" and not _is_reversible(self.solver):
+            raise UnsupportedError(
+                f"The adjoint cannot reverse the steps of {type(self.solver).__name__}. Use "
+                f"solver='stiff', an explicit Runge-Kutta solver, or gradient='forward'."
+            )
+
+
+def _is_reversible(solver: str | Solver) -> bool:
+    return isinstance(solver, str | diffrax.AbstractERK)
+
+
+def adjoint_advantage(ode: ODE, inputs: int, components: int) -> float:
+    """About how many adjoints cost as much as the sensitivities. Below one, use those instead."""
+    if ode.gradient != "auto":
+        return math.inf if ode.gradient == "adjoint" else 0.0
+    if not _is_reversible(ode.solver):
+        return 0.0
+    return inputs / (_FEWEST_INPUTS + _FREE_SENSITIVITIES / (components + _LEAST_COMPONENTS))
+
+
+def forwards(ode: ODE) -> ODE:
+    """For derivatives that are known to be taken in forward mode."""
+    return replace(ode, gradient="forward", _is_recorded=False)
 
 
 class ExplicitTry(ODE):

@@ -48,6 +48,7 @@ def _settled(
         start=lambda kinetics, others: jnp.append(kinetics.start, others),
         field=lambda kinetics, t, y, _: flow.field(kinetics, t, y, None),
         magnitude=lambda y: floored(flow.magnitude(y), species),
+        jacobian=flow.jacobian,
     )
     others = y[species:] if len(y) > species else np.zeros(0)
     ys, report = solve(onward, stiff(ode), kinetics, found.duration * _READINGS, others)

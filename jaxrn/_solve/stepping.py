@@ -22,10 +22,33 @@ from .settings import ODE, ExplicitTry, diffrax_solver, explicit_budget
 from .system import Flag, Index, Progress, Share, System, select, vector_of
 from .terms import term_of
 
-_Budget = Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
+
+class Attempt(NamedTuple):
+    """One solver's try at a system."""
+
+    choice: str | Solver
+    budget: Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
+
+    def most_steps(self, system: System, at: Progress) -> Numeric:
+        return self.budget(system.intervals if at.cuts is None else system.intervals + at.cuts)
 
 
-class _Position(NamedTuple):
+def attempts_in_turn(system: System, ode: ODE) -> list[Attempt]:
+    """One, or two if the second is to start again where the first fails."""
+
+    def budget(_: Numeric) -> Numeric:
+        return ode.max_steps + system.intervals
+
+    def until_stiff(intervals: Numeric) -> Numeric:
+        return namespace(intervals).minimum(budget(intervals), explicit_budget(intervals))
+
+    if not isinstance(ode.solver, str) or ode.solver != "auto":
+        return [Attempt(ode.solver, budget)]
+    explicit = Attempt("explicit", until_stiff)
+    return [explicit] if isinstance(ode, ExplicitTry) else [explicit, Attempt("stiff", budget)]
+
+
+class Position(NamedTuple):
     """What the loop carries from step to step."""
 
     s: Share
@@ -33,8 +56,17 @@ class _Position(NamedTuple):
     progress: Progress
     bracket: Bracket | None  # None if the system has no thresholds
 
+    @property
+    def goes_on(self) -> Flag:
+        return (self.s < 1) & (self.progress.status == Status.OK)
 
-class _Trial(NamedTuple):
+
+class _Firing(NamedTuple):
+    happens: Flag
+    y: PyTree  # as it was before
+
+
+class Trial(NamedTuple):
     """A step that has been computed, and not yet taken."""
 
     end: Share
@@ -44,26 +76,35 @@ class _Trial(NamedTuple):
     accepted: Flag
     next_step: Float[Array, ""]
     is_stalled: Flag
+    firing: _Firing | None = None  # None if the system has no thresholds
 
 
-class _Stretch:
+class Stretch:
     """One interval, or one leg of it, as an ODE on 0 <= s <= 1."""
 
     def __init__(
-        self, system: System, ode: ODE, solver: Solver, i: Index, args: PyTree, at: Progress
+        self, system: System, ode: ODE, attempt: Attempt, i: Index, args: PyTree, at: Progress
     ) -> None:
         self.system = system
         self.ode = ode
-        self.solver = solver
+        self.solver = diffrax_solver(ode, attempt.choice, system.depth)
+        self.most_steps = attempt.most_steps(system, at)
+        self.entry = at
         self.i = i
         self.args = args
         self.leg = at.leg
         self.passed = i if at.cuts is None else i + at.cuts
         self.span = system.span(i, at.leg, args)
         self.term = term_of(system, i, at.leg, args)
-        self.fresh_memory = solver.init(self.term, jnp.zeros(()), jnp.ones(()), at.y, None)
+        self.fresh_memory = self.solver.init(self.term, jnp.zeros(()), jnp.ones(()), at.y, None)
 
-    def _try_step(self, position: _Position) -> _Trial:
+    def position(self, s: Share, bracket: Bracket | None) -> Position:
+        """Where the steps begin. The leg and the cuts do not change, so they are not carried."""
+        step = control.first_step(self.entry.step, self.span)
+        carried = self.entry._replace(step=step, leg=None, cuts=None)
+        return Position(s, self.fresh_memory, carried, bracket)
+
+    def _try_step(self, position: Position) -> Trial:
         s, memory, now, bracket = position
         system = self.system
         end, is_last = control.step_end(s, now.step, self.span)
@@ -87,9 +128,9 @@ class _Stretch:
         # A step that the interval's end cut short is no reason to shorten the next.
         step = jnp.where(accepted & is_last, jnp.maximum(step, now.step), step)
         is_stalled = ~accepted & control.is_too_short(step, s, self.span)
-        return _Trial(end, y, memory, size, accepted, step, is_stalled)
+        return Trial(end, y, memory, size, accepted, step, is_stalled)
 
-    def _mind_thresholds(self, position: _Position, trial: _Trial) -> tuple[_Trial, Bracket]:
+    def _mind_thresholds(self, position: Position, trial: Trial) -> tuple[Trial, Bracket]:
         """Reject a step that crosses a threshold, until it is short enough to fire the event."""
         s, _, now, bracket = position
         has_crossed, fire = self.system.crossed, self.system.fire
@@ -99,67 +140,39 @@ class _Stretch:
         is_search = trial.accepted & (crossed | bracket.is_searching)
         next_step = jnp.where(is_search, now.step, trial.next_step)
         accepted = trial.accepted & (~crossed | is_located(s, trial.end))
+        firing = _Firing(accepted & crossed, trial.y)
         y, memory = jax.lax.cond(
-            accepted & crossed,
+            firing.happens,
             lambda y, _: (fire(self.i, trial.end, y, self.leg, self.args), self.fresh_memory),
             lambda y, memory: (y, memory),
             trial.y,
             trial.memory,
         )
-        trial = trial._replace(y=y, memory=memory, accepted=accepted, next_step=next_step)
+        trial = trial._replace(
+            y=y, memory=memory, accepted=accepted, next_step=next_step, firing=firing
+        )
         return trial, bracket.after(trial.end, accepted, crossed)
 
-    def advance(self, most_steps: Numeric, position: _Position) -> _Position:
+    def advance(self, position: Position) -> tuple[Position, Trial]:
         """Try one step, and take it if it is accepted."""
         s, memory, now, bracket = position
         trial = self._try_step(position)
-        status = control.status_of(trial.is_stalled, now.steps >= most_steps)
+        status = control.status_of(trial.is_stalled, now.steps >= self.most_steps)
         if bracket is not None:
             trial, bracket = self._mind_thresholds(position, trial)
         taken = (trial.end, trial.memory, trial.y, jnp.maximum(now.peak, trial.size))
         s, memory, y, peak = select(trial.accepted, taken, (s, memory, now.y, now.peak))
         now = now._replace(y=y, step=trial.next_step, peak=peak, steps=now.steps + 1, status=status)
-        return _Position(s, memory, now, bracket)
+        return Position(s, memory, now, bracket), trial
 
 
-def _cross(
-    system: System, ode: ODE, solver: Solver, budget: _Budget, i: Index, args: PyTree, at: Progress
+def first_progress(
+    system: System, y: PyTree, leg: PyTree, is_wanted: Flag | bool = True
 ) -> Progress:
-    """Step to the end of interval `i`, or of its present leg."""
-    stretch = _Stretch(system, ode, solver, i, args, at)
-    most_steps = budget(system.intervals if at.cuts is None else system.intervals + at.cuts)
-
-    def goes_on(position: _Position) -> Flag:
-        return (position.s < 1) & (position.progress.status == Status.OK)
-
-    # The leg and the cuts do not change from step to step, so the loop does not carry them.
-    carried = at._replace(step=control.first_step(at.step, stretch.span), leg=None, cuts=None)
-    bracket = None if system.crossed is None else Bracket.empty()
-    start = _Position(jnp.zeros(()), stretch.fresh_memory, carried, bracket)
-    end = jax.lax.while_loop(goes_on, functools.partial(stretch.advance, most_steps), start)
-    return end.progress._replace(leg=at.leg, cuts=at.cuts)
-
-
-def _march(
-    system: System,
-    ode: ODE,
-    args: PyTree,
-    leg: PyTree,
-    choice: str | Solver,
-    budget: _Budget,
-    is_wanted: Flag | bool = True,
-) -> tuple[PyTree, Report]:
-    """Solve with one solver. If that is not wanted, it takes no step."""
-    solver = diffrax_solver(ode, choice, system.depth)
-
-    def cross_interval(i: Index, at: Progress) -> Progress:
-        cross = functools.partial(_cross, system, ode, solver, budget, i, args)
-        return cross(at) if system.legs is None else cross_legs(system.legs, cross, i, args, at)
-
-    y0 = system.start(args)
-    size = system.magnitude(vector_of(y0))
-    start = Progress(
-        y=y0,
+    """A solve that is not wanted has failed already, so it takes no step."""
+    size = system.magnitude(vector_of(y))
+    return Progress(
+        y=y,
         step=jnp.zeros(()),
         peak=size,
         unborn=size == 0,
@@ -168,6 +181,31 @@ def _march(
         leg=leg,
         cuts=None if system.legs is None else jnp.zeros((), int),
     )
+
+
+def _cross(
+    system: System, ode: ODE, attempt: Attempt, i: Index, args: PyTree, at: Progress
+) -> Progress:
+    """Step to the end of interval `i`, or of its present leg."""
+    stretch = Stretch(system, ode, attempt, i, args, at)
+    start = stretch.position(jnp.zeros(()), None if system.crossed is None else Bracket.empty())
+    end = jax.lax.while_loop(lambda at: at.goes_on, lambda at: stretch.advance(at)[0], start)
+    return end.progress._replace(leg=at.leg, cuts=at.cuts)
+
+
+def _march(
+    system: System,
+    ode: ODE,
+    args: PyTree,
+    leg: PyTree,
+    attempt: Attempt,
+    is_wanted: Flag | bool = True,
+) -> tuple[PyTree, Report]:
+    def cross_interval(i: Index, at: Progress) -> Progress:
+        cross = functools.partial(_cross, system, ode, attempt, i, args)
+        return cross(at) if system.legs is None else cross_legs(system.legs, cross, i, args, at)
+
+    start = first_progress(system, system.start(args), leg, is_wanted)
     return collect(system, cross_interval, args, start)
 
 
@@ -175,23 +213,15 @@ def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
     """The output of each interval. Not differentiable: `integrate` is."""
     leg = None if system.legs is None else system.legs.first(args)
     march_by = functools.partial(_march, system, ode, args, leg)
-
-    def budget(_: Numeric) -> Numeric:
-        return ode.max_steps + system.intervals
-
-    def until_stiff(intervals: Numeric) -> Numeric:
-        return namespace(intervals).minimum(budget(intervals), explicit_budget(intervals))
-
-    if not isinstance(ode.solver, str) or ode.solver != "auto":
-        return march_by(ode.solver, budget)
-    if isinstance(ode, ExplicitTry):
-        return march_by("explicit", until_stiff)
+    attempts = attempts_in_turn(system, ode)
+    outputs, report = march_by(attempts[0])
+    if len(attempts) == 1:
+        return outputs, report
 
     def again_if_stiff(carry: tuple[Flag, PyTree]) -> tuple[Flag, PyTree]:
         is_stiff, _ = carry
-        return ~is_stiff, march_by("stiff", budget, is_stiff)
+        return ~is_stiff, march_by(attempts[1], is_stiff)
 
-    outputs, report = march_by("explicit", until_stiff)
     # A loop of at most one pass. Unlike `cond`, it is still skipped under `vmap`. The pass must use
     # the loop's flag, or XLA hoists it out and always runs it.
     first = (report.status != Status.OK, (outputs, report))

@@ -1,18 +1,24 @@
-"""Derivatives computed in forward mode and offered to both modes.
+"""Derivatives computed in one mode and offered to both.
 
-An adaptive loop cannot be reversed without a tape. So a custom rule computes the derivative with
-respect to each input that is really perturbed, and the output's tangent is a plain linear map of
-those, which JAX can transpose.
+A custom rule computes the derivative with respect to each input that is really perturbed. The
+output's tangent is a plain linear map of those, which JAX can transpose.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
+
+_LEAST_LENGTH = 1e-100  # an input below this counts as zero, which has no relative change
+Valued: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]  # args -> a value, and extras
+
+
+def primal_of(pair: tuple[PyTree, PyTree] | None) -> PyTree:
+    return None if pair is None else pair[0]
 
 
 class Perturbed(NamedTuple):
@@ -31,6 +37,19 @@ class Perturbed(NamedTuple):
 
     def flat(self, tree: PyTree) -> Float[Array, " direction"]:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in self.select(tree)])
+
+    def unflat(self, tree: PyTree, flat: Float[Array, " direction"]) -> list[Array]:
+        leaves = self.select(tree)
+        parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
+        return [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+
+    def count(self, tree: PyTree) -> int:
+        return sum(leaf.size for leaf in self.select(tree))
+
+    def lengths(self, tree: PyTree) -> Float[Array, " direction"]:
+        """Relative changes of each input, which give sensitivities in the state's own units."""
+        sizes = jax.lax.stop_gradient(jnp.abs(self.flat(tree)))
+        return jnp.where((sizes > _LEAST_LENGTH) & (sizes < jnp.inf), sizes, 1.0)
 
     def insert(self, tree: PyTree, moving: list[Array]) -> PyTree:
         leaves, definition = jax.tree.flatten(tree)
@@ -71,16 +90,24 @@ def no_tangent(tree: PyTree) -> PyTree:
 
 
 def in_forward_mode(
-    function: Callable[[PyTree], tuple[Array, PyTree]],
-) -> Callable[[PyTree], tuple[Array, PyTree]]:
+    function: Valued,
+    shortcut: Callable[[PyTree, Perturbed], Valued | None] = lambda args, perturbed: None,
+    evaluate: Valued | None = None,
+) -> Valued:
     """Make `function(args) -> (value, extras)` differentiable in both modes, to any order.
 
     Where the value is not finite, its derivative is zero and never NaN.
+
+    Args:
+        function: It must be differentiable in forward mode.
+        shortcut: May give a quicker function for the first derivative, which returns the value and
+            then its slopes along one axis. That one is never differentiated.
+        evaluate: What to call in place of `function` where no derivative is taken.
     """
 
     @jax.custom_jvp
     def wrapped(args: PyTree) -> tuple[Array, PyTree]:
-        return function(args)
+        return (evaluate or function)(args)
 
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         perturbed = Perturbed.among(tangents[0])
@@ -102,7 +129,9 @@ def in_forward_mode(
             return jnp.concatenate([value, slopes], axis=-1), extras
 
         # Wrapped in turn, so that a second derivative takes this rule too.
-        both, extras = in_forward_mode(with_slopes)(primals[0])
+        both, extras = in_forward_mode(with_slopes, evaluate=shortcut(primals[0], perturbed))(
+            primals[0]
+        )
         value, slopes = both[..., 0], both[..., 1:]
         return (value, extras), (jnp.sum(slopes * direction, axis=-1), no_tangent(extras))
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,7 @@ class SolverRecord(TypedDict):
     atol: float | None
     solver: str
     max_steps: int
+    gradient: NotRequired[str]  # format 1 has none
 
 
 class Settings(TypedDict):
