@@ -26,6 +26,7 @@ from .strategies import TICK, TICKS, Scope
 SOLVER = jaxrn.ODE(rtol=1e-10, solver="explicit")
 TOLERANCE = 1e-6
 ROUNDING = 1e-9
+ADJOINT_TOLERANCE = 1e-5
 PATHS = 4000
 PARTICLES = 64
 OTHER_DERIVATIVES = 3  # besides those by every time
@@ -186,16 +187,16 @@ def _likelihood(name):
     )
 
 
-def _of_all_experiments(likelihood, case, table, **settings):
+def _of_all_experiments(likelihood, case, table, values=None, ode=SOLVER, **settings):
     """The log likelihood. An `each` value is given as an array, in place of its column."""
     structure = case.structure
-    net = jaxrn.parse(case.text())
+    net = jaxrn.parse(case.text()).replace(values or {})
     if structure.each:
         table = dict(table)
         own = dict(zip(table["experiment"], table.pop(structure.each.rate), strict=True))
         net = net.replace({structure.each.rate: np.array(list(own.values()))})
     inputs = None if structure.has_one_table else structure.inputs(labelled=True)
-    return jaxrn.log_likelihood(net, table, likelihood, ode=SOLVER, inputs=inputs, **settings)
+    return jaxrn.log_likelihood(net, table, likelihood, ode=ode, inputs=inputs, **settings)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -244,6 +245,35 @@ def likelihood_gradients(likelihood, case):
     names = ["time", *(c.name for c in case.structure.columns)]
     quantity = _likelihood(likelihood)
     _require_gradients(quantity, jax.jacrev, case, {name: np.array(rows[name]) for name in names})
+
+
+def _require_same_gradients(function, case):
+    """`function(values, ode)` is one number. Half of all structures take the stiff solver."""
+    solver = ("explicit", "stiff")[len(case.structure.statements) % 2]
+    (value, adjoint), (expected, forward) = (
+        jax.value_and_grad(function)(case.values, replace(SOLVER, solver=solver, gradient=gradient))
+        for gradient in ("adjoint", "forward")
+    )
+    require_close("The value beside the adjoint", value, expected, TOLERANCE)
+    if not np.isfinite(expected):
+        raise Undecided("the data are impossible")
+    for name, slope in forward.items():
+        require_close(f"The adjoint by {name}", adjoint[name], slope, ADJOINT_TOLERANCE)
+
+
+def path_adjoint(case):
+    def mixture(values, ode):
+        net = jaxrn.parse(case.text()).replace(values)
+        ys = jaxrn.simulate(net, case.times, ode, inputs=case.structure.inputs()).ys
+        return (ys * np.random.default_rng(case.key).normal(size=ys.shape)).sum()
+
+    _require_same_gradients(mixture, case)
+
+
+def likelihood_adjoint(likelihood, case):
+    _require_same_gradients(
+        functools.partial(_of_all_experiments, likelihood, case, case.table), case
+    )
 
 
 def _with_species_reordered(structure):
@@ -355,6 +385,15 @@ ROUNDS = [
     Round(
         Scope(thresholds=False, long_runs=False, traced_data=True, families=NOISE),
         {"lna-likelihood-gradients": functools.partial(likelihood_gradients, "lna")},
+    ),
+    Round(Scope(), {"ode-adjoint": path_adjoint}),
+    Round(
+        Scope(families=NOISE),
+        {"ode-likelihood-adjoint": functools.partial(likelihood_adjoint, "ode")},
+    ),
+    Round(
+        Scope(thresholds=False, families=(*NOISE, columns.Exact)),
+        {"lna-likelihood-adjoint": functools.partial(likelihood_adjoint, "lna")},
     ),
 ]
 NAMES = [*ROUND_TRIPS, *(name for group in ROUNDS for name in group.checks)]

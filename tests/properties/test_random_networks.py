@@ -17,6 +17,7 @@ COMPILED = {
     "lna-moments": "input",
     "ode-paths": "until",
     "ode-gradients": "every",
+    "ode-adjoint": "when",
     "lna-counts": "fired(",
     "lna-reordering": "LogNormal",
     "master-equation": "->",
