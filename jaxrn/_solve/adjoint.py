@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import matmul
+from .._arrays import Numeric, matmul
 from .._status import Status
 from .diffrax_solvers import Solver
 from .output import Report
@@ -27,7 +27,18 @@ from .settings import ODE, diffrax_solver
 from .stepping import Attempt, attempts_in_turn
 from .system import Flag, Index, Share, System, Vector, select
 from .tangents import Perturbed
-from .tape import Arrival, Cursor, Kind, Move, Recorder, Tape, leg_end, opening, stacked_zeros
+from .tape import (
+    Arrival,
+    Cursor,
+    Kind,
+    Move,
+    Recorder,
+    Tape,
+    leg_end,
+    opening,
+    stacked_zeros,
+    written,
+)
 from .terms import term_of
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples' fractions never repeat, so no two inputs cancel
@@ -71,7 +82,7 @@ def _runge_kutta_step(
     weights = np.array([np.pad(row, (0, stages - len(row))) for row in rows])
     nodes = np.append(0.0, tableau.c)[:stages]
 
-    def stage(slopes: Array, own: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stage(slopes: Array, own: Numeric) -> tuple[Array, None]:
         place, node, row = own
         state = y + matmul((s1 - s0) * row[None], slopes)[0]
         slope = term.vf(s0 + node * (s1 - s0), state, None)
@@ -199,12 +210,7 @@ class Adjoint:
             has_failed = is_live & (cursor.progress.status != Status.OK)
             is_due = (at.window == at.wanted) | (cursor.interval >= goal)
             # A window that is due leaves a checkpoint that nothing needs, over one that is spent.
-            place = _slot(at.window + 1, slots)
-            checkpoints = jax.tree.map(
-                lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, place, 0),
-                at.checkpoints,
-                cursor,
-            )
+            checkpoints = written(at.checkpoints, cursor, _slot(at.window + 1, slots))
             return _Sweep(
                 cotangents,
                 tape.cut(jnp.where(is_due, tape.length, 0)),

@@ -54,7 +54,7 @@ def _loop_transposed(
     if not flat.size or all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
         return [None] * len(operands)
 
-    def along(axis: Array) -> Array:
+    def along(axis: Array) -> Numeric:
         direction = unravel(jnp.where(jnp.arange(flat.size) == axis, 1.0, 0.0))
         inputs = (o if d is None else d for o, d in zip(operands, direction, strict=True))
         pairs = zip(cotangents, primitives.while_p.bind(*inputs, **params), strict=True)

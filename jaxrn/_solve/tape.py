@@ -55,7 +55,7 @@ class Tape(NamedTuple):
 
     def added(self, move: Move, counts: Flag) -> Self:
         """A move that does not count is written too, and the next one takes its place."""
-        moves = jax.tree.map(lambda *both: _written(*both, self.length), self.moves, move)
+        moves = written(self.moves, move, self.length)
         return self._replace(moves=moves, length=self.length + counts)
 
 
@@ -71,8 +71,13 @@ class Cursor(NamedTuple):
         return (self.interval < goal) & (self.progress.status == Status.OK)
 
 
-def _written(stack: Array, entry: Array, place: Index) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(stack, jnp.asarray(entry, stack.dtype), place, 0)
+def written(stacks: PyTree, entries: PyTree, place: Index) -> PyTree:
+    """Each stack, with its entry in that place."""
+
+    def write(stack: Array, entry: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(stack, jnp.asarray(entry, stack.dtype), place, 0)
+
+    return jax.tree.map(write, stacks, entries)
 
 
 def opening(system: System, args: PyTree) -> tuple[PyTree, PyTree]:
@@ -176,7 +181,7 @@ class Recorder:
             move = Move(jnp.int32(Kind.END), i, jnp.ones(2), now.y[0], primal_of(now.leg))
             (y, leg, output), (is_last, status) = leg_end(self.system, i, now.y, now.leg, self.args)
             if outputs is not None:
-                outputs = jax.tree.map(lambda *both: _written(*both, i), outputs, output[0])
+                outputs = written(outputs, output[0], i)
             cuts = None if now.cuts is None else now.cuts + ~is_last
             onward = now._replace(y=y, leg=leg, cuts=cuts, status=status)
             is_done = is_last & (status == Status.OK)

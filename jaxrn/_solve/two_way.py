@@ -5,6 +5,7 @@ batched. Neither program is traced unless it is used.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
@@ -156,13 +157,15 @@ def two_way(
     """
     leaves, layout = jax.tree.flatten(known)
     results, result_layout = jax.tree.flatten(like)
+    as_known = functools.partial(jax.tree.unflatten, layout)
+    as_result = functools.partial(jax.tree.unflatten, result_layout)
     linear = _Map(
-        plain=lambda k, v: jax.tree.leaves(forwards(layout.unflatten(k), list(v))),
+        plain=lambda k, v: jax.tree.leaves(forwards(as_known(k), list(v))),
         quick=None,
-        quick_transposed=lambda k, c: backwards(layout.unflatten(k), result_layout.unflatten(c)),
+        quick_transposed=lambda k, c: backwards(as_known(k), as_result(c)),
         known=len(leaves),
         inputs=[jnp.shape(leaf) for leaf in vector],
         outputs=[jnp.shape(leaf) for leaf in results],
         worth=worth,
     )
-    return result_layout.unflatten(_linear_p.bind(*leaves, *vector, linear=linear))
+    return as_result(_linear_p.bind(*leaves, *vector, linear=linear))
