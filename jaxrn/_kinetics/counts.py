@@ -1,14 +1,13 @@
 """The network as a jump process on whole counts n = size · x."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numeric, is_traced, namespace
 from .._errors import JaxrnError
@@ -18,11 +17,17 @@ from .._network.network import Network
 from .._network.printing import channel_text
 from .._network.structure import SIZE
 from .._network.validation import require_noise
+from .entries import Entries
 from .events import Carrier, Events, first_watched, watched_truths
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
+from .propensities import laws_of, propensity_table
+from .ranges import ranges
 from .timing import AT, BEFORE, Break, Moment, break_at
 from .triggers import require_landing
+
+# A list with a value or an array for each species. Or, for a large network, one vector.
+Counts: TypeAlias = Any
 
 MAX_COUNT = 2.0**53  # float64 holds every whole number up to here
 _LEAST_WAIT = 1e-300  # what is just after a time of zero
@@ -30,6 +35,14 @@ _LEAST_WAIT = 1e-300  # what is just after a time of zero
 _START_SHARE = 0.05
 _START_SLACK = 1e-6
 _WHOLE = 1e-9  # a reaction's change is whole if it is this near a whole number
+
+
+def is_vector(counts: Counts) -> bool:
+    return isinstance(counts, jax.Array)
+
+
+def stacked_counts(counts: Counts) -> Float[Array, "*lane species"]:
+    return counts if is_vector(counts) else jnp.stack(counts, axis=-1)
 
 
 def _rounds_badly(count: Numeric) -> Numeric:
@@ -70,7 +83,7 @@ class Watch(NamedTuple):
 
 
 class JumpProcess(eqx.Module):
-    """Each count is one value, or an array of them."""
+    """Propensities come in the form that the counts were given in."""
 
     kinetics: Kinetics
 
@@ -91,15 +104,18 @@ class JumpProcess(eqx.Module):
             for x, signed in zip(self.kinetics.starts, self.kinetics.written.signed, strict=True)
         ]
 
-    def first_watch(self, counts: Sequence[Numeric]) -> Watch:
+    @property
+    def start_vector(self) -> Float[Array, " species"]:
+        counts = self.kinetics.start * self.size
+        return jnp.where(self.kinetics.written.signed, counts, jnp.round(abs(counts)))
+
+    def first_watch(self, counts: Counts) -> Watch:
         """The watch just before the start, which is its first break."""
         t0 = jnp.asarray(self.kinetics.t0, float)
-        watched = first_watched(self.kinetics, jnp.stack(counts) / self.size)
+        watched = first_watched(self.kinetics, stacked_counts(counts) / self.size)
         return Watch(Moment(t0, jnp.asarray(BEFORE, float)), break_at(t0, AT), watched)
 
-    def settle(
-        self, t: Numeric, counts: Sequence[Numeric], watch: Watch
-    ) -> tuple[list[Array], Watch]:
+    def settle(self, t: Numeric, counts: Counts, watch: Watch) -> tuple[Counts, Watch]:
         """The counts after any events that are due by `t`, which set the nearest whole ones."""
         kinetics, signed = self.kinetics, self.kinetics.written.signed
 
@@ -119,12 +135,12 @@ class JumpProcess(eqx.Module):
             watch = Watch(at, done.upcoming, done.watched)
             return ~is_due, jnp.where(done.y == x, counts, whole(done.y)), watch
 
-        stacked, now = jnp.stack(counts), jnp.maximum(t, watch.settled.clock)
+        stacked, now = stacked_counts(counts), jnp.maximum(t, watch.settled.clock)
         watched = watched_truths(kinetics, watch.settled, now, stacked / self.size)
         is_due = (t >= watch.stop) | jnp.any(watched != watch.watched)
         # A loop of at most one pass. Unlike `cond`, it is skipped under `vmap` if no lane needs it.
         _, stacked, watch = jax.lax.while_loop(lambda c: c[0], act, (is_due, stacked, watch))
-        return list(stacked), watch
+        return stacked if is_vector(counts) else list(stacked), watch
 
     def changes(self) -> list[dict[int, Numeric]]:
         return [
@@ -132,8 +148,10 @@ class JumpProcess(eqx.Module):
             for change in self.kinetics.changes()
         ]
 
-    def _densities(self, counts: Sequence[Numeric]) -> list[Numeric]:
+    def _densities(self, counts: Counts) -> Counts:
         # Multiplying is faster, but a threshold needs the exact quotient.
+        if is_vector(counts):
+            return counts / self.size if self.kinetics.has_thresholds else counts * (1 / self.size)
         if self.kinetics.has_thresholds:
             return [n / self.size for n in counts]
         return [n * (1 / self.size) for n in counts]
@@ -146,9 +164,12 @@ class JumpProcess(eqx.Module):
     def _per_combination(self, law: Numeric, channel: Channel) -> Numeric:
         return law * self.size ** (1 - len(self.factors(channel)))
 
-    def _scaled(self, laws: Sequence[Numeric], counts: Sequence[Numeric]) -> list[Numeric]:
+    def _scaled(self, laws: Any, counts: Counts) -> Any:
         """Mass action gives k Ω^(1 − order) n (n − 1) …, and any other law Ω ρ(n / Ω)."""
         structure = self.kinetics.structure
+        if is_vector(counts):
+            table = propensity_table(self.kinetics.written)
+            return table.scaled(laws, counts, self.size, Entries.of(self.kinetics))
         propensities = []
         for channel, law, change, written in zip(
             structure.channels, laws, self.changes(), structure.changes, strict=True
@@ -175,25 +196,20 @@ class JumpProcess(eqx.Module):
             propensities.append(propensity)
         return propensities
 
-    def propensities(self, t: Numeric, counts: Sequence[Numeric]) -> list[Numeric]:
+    def propensities(self, t: Numeric, counts: Counts) -> Any:
         """Each reaction's events per unit time; zero where firing would make a count negative."""
-        return self._scaled(self.kinetics.laws(t, self._densities(counts)), counts)
+        kinetics, x = self.kinetics, self._densities(counts)
+        if is_vector(counts):
+            return self._scaled(kinetics.vector(laws_of(kinetics.structure), t, x), counts)
+        return self._scaled(kinetics.laws(t, x), counts)
 
-    def mass_action_constants(self) -> dict[int, Numeric]:
-        """The propensity over the product of its `factors`, for reactions where that is fixed."""
-        structure = self.kinetics.structure
-        laws = self.kinetics.laws(0.0, self.kinetics.starts)
-        return {
-            j: self._per_combination(laws[j], channel)
-            for j, channel in enumerate(structure.channels)
-            if channel.mass_action and structure.is_constant(channel.law)
-        }
-
-    def propensity_bounds(
-        self, times: Interval, counts: Sequence[Numeric]
-    ) -> tuple[list[Numeric], list[Numeric]]:
+    def propensity_bounds(self, times: Interval, counts: Counts) -> tuple[Any, Any]:
         """The least and the greatest propensities over a stretch of time with no event."""
         written = self.kinetics.written
+        if is_vector(counts):
+            x = self._densities(counts)
+            lows, highs = ranges(self.kinetics, written, laws_of(written), times, x)
+            return self._scaled(lows, counts), self._scaled(highs, counts)
         scope = self.kinetics.scope(times[0], self._densities(counts))
         laws = bounds(written, [channel.law for channel in written.channels], scope, times)
         least = self._scaled([low for low, _ in laws], counts)
@@ -203,9 +219,7 @@ class JumpProcess(eqx.Module):
     def is_valid(self) -> Bool[Array, ""]:
         """What `require_whole` asks of concrete numbers, for traced ones."""
         counts = jnp.where(self.kinetics.written.signed, 0.0, self.kinetics.start * self.size)
-        amounts = jnp.asarray(
-            [net for change in self.kinetics.changes() for net in change.values()], float
-        )
+        amounts = jnp.asarray(Entries.of(self.kinetics).amounts)
         has_bad_start = jnp.any(_rounds_badly(counts) | (counts > MAX_COUNT))
         has_bad_change = jnp.any(_is_fractional(amounts))
         return self.kinetics.is_valid() & (self.size > 0) & ~(has_bad_start | has_bad_change)

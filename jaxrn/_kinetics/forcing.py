@@ -10,6 +10,7 @@ from .._language.expression import TIME, Expression, Name, rewrite
 from .._network.structure import Structure
 from .intervals import Interval, bounds
 from .kinetics import Kinetics
+from .ranges import ranges
 from .triggers import triggers
 
 _TINY = 1e-300  # keeps the share of a forcing that never changes from being 0 / 0
@@ -44,11 +45,14 @@ def variation(
     scope = kinetics.scope(step[0], kinetics.starts)
 
     def range_over(times: Interval) -> Float[Array, " forcing"]:
-        ranges = bounds(structure, forcings(structure), scope, times)
-        return jnp.stack([high - low for low, high in ranges])
+        if kinetics.written.is_large:
+            low, high = ranges(kinetics, structure, forcings(structure), times, kinetics.start)
+            return high - low
+        found = bounds(structure, forcings(structure), scope, times)
+        return jnp.stack([high - low for low, high in found])
 
     def value_at(t: Array) -> Float[Array, " forcing"]:
-        return jnp.stack(kinetics.evaluate(forcings(structure), t, kinetics.starts))
+        return jnp.asarray(kinetics.vector(forcings(structure), t, kinetics.start))
 
     within, overall = range_over(step), range_over(run)
     before, after = map(value_at, step)

@@ -85,7 +85,7 @@ class Kinetics(eqx.Module):
     def starts_from(self, x: Float[Numeric, " species"]) -> tuple[Numeric, ...] | Starts:
         """The vector, in the form of `starts`."""
         if not self.written.is_large:
-            return tuple(x)
+            return tuple(x[i, ...] for i in range(len(x)))
         species = self.written.species
         return Starts(Numbers(species, (species,), (x,), {}))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Numeric
-from .._kinetics.counts import JumpProcess
+from .._kinetics.counts import JumpProcess, is_vector, stacked_counts
 from .._kinetics.long_run import as_read, reaches_long_run
 from .._network.network import Network
 from .._network.structure import Structure
@@ -81,7 +81,8 @@ def _reset(paths: Paths, row: Rows, structure: Structure) -> Paths:
     if row.closes is None:
         return paths
     lane = paths.memory.lane
-    counts = [n * kept for n, kept in zip(lane.counts, kept_after(row, structure), strict=True)]
+    counts = stacked_counts(lane.counts) * kept_after(row, structure)
+    counts = counts if is_vector(lane.counts) else list(counts.T)
     return paths._replace(memory=paths.memory._replace(lane=lane._replace(counts=counts)))
 
 

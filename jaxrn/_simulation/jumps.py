@@ -6,7 +6,7 @@ depend on the output times, and lanes do not wait for one another.
 """
 
 import abc
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import Numeric, Tensor
 from .._errors import UnsupportedError
-from .._kinetics.counts import MAX_COUNT, JumpProcess, Watch
+from .._kinetics.counts import MAX_COUNT, Counts, JumpProcess, Watch, is_vector, stacked_counts
 from .._kinetics.events import may_change
 from .._kinetics.frozen import at_rest, pace_name, unmoved
 from .._kinetics.long_run import left_alone
+from .._kinetics.propensities import propensity_table
 from .._kinetics.timing import SAME_INSTANT
 from .._network.network import Network
 from .._network.printing import channel_text
@@ -44,7 +45,7 @@ _KEY_OF_LONG_RUN = np.array([0x13198A2E, 0x03707344], np.uint32)
 class Lane(NamedTuple):
     t: Float[Array, ""]
     holds_until: Float[Array, ""]  # the counts are known to hold before this; NaN after a bad rate
-    counts: list[Float[Array, ""]]
+    counts: Counts
     steps: Int[Array, ""]
     events: Int[Array, ""] | None = None  # None where every step is an event
     window: Float[Array, ""] | None = None  # how far ahead to look
@@ -65,7 +66,7 @@ class Step(NamedTuple):
     target: Float[Array, ""]  # the next output time, which a step must not pass
     horizon: Float[Array, ""]  # the length of the whole run
 
-    def propensities(self, t: Numeric, counts: list[Numeric]) -> list[Numeric]:
+    def propensities(self, t: Numeric, counts: Counts) -> Any:
         """NaN where negative by more than rounding, which stops the lane."""
         structure = self.process.kinetics.structure
         raw = self.process.propensities(t, counts)
@@ -74,6 +75,9 @@ class Step(NamedTuple):
             is_sound = a * self.horizon >= -_NEGLIGIBLE_EVENTS
             return jnp.where(is_sound, jnp.where(a > 0, a, 0.0), np.nan)
 
+        if is_vector(counts):
+            is_constant = propensity_table(self.process.kinetics.written).is_constant
+            return raw if is_constant.all() else jnp.where(is_constant, raw, checked(raw))
         return [
             a if structure.is_constant(channel.law) else checked(a)
             for a, channel in zip(raw, structure.channels, strict=True)
@@ -84,7 +88,7 @@ class Step(NamedTuple):
         if lane.watch is None:
             return end, True
         end = jnp.minimum(end, jnp.maximum(lane.watch.stop, lane.t))
-        state = [count / self.process.size for count in lane.counts]
+        state = jax.tree.map(lambda count: count / self.process.size, lane.counts)
         is_instant = end - lane.t <= SAME_INSTANT * (self.horizon + jnp.abs(end))
         may_flip = may_change(self.process.kinetics, (lane.t, end), state)
         # A condition that turns true exactly at an output must be read there.
@@ -92,7 +96,7 @@ class Step(NamedTuple):
         return jnp.where(lands, jnp.minimum(end, self.target), end), is_instant | ~may_flip
 
 
-def _after_events(process: JumpProcess, lane: Lane) -> Lane:
+def after_events(process: JumpProcess, lane: Lane) -> Lane:
     if lane.watch is None:
         return lane
     counts, watch = process.settle(lane.t, lane.counts, lane.watch)
@@ -131,6 +135,10 @@ class JumpKernel(ResumableKernel):
     @abc.abstractmethod
     def _step(self, step: Step, lane: Lane) -> Lane: ...
 
+    def _on_vectors(self, structure: Structure) -> bool:
+        """Whether a lane holds its counts in one vector."""
+        return structure.is_large
+
     @property
     def _event_limit(self) -> float:
         return np.inf
@@ -153,14 +161,14 @@ class JumpKernel(ResumableKernel):
         paces = {pace_name(j): pace for j in range(len(alone._structure.channels))}
         job = Job(alone.replace(paces), jnp.ones(1), key, ids)
         paths = self._resume(job, self._start(job), np.iinfo(np.int64).max)
-        counts = jnp.stack(paths.memory.lane.counts, axis=-1)
+        counts = stacked_counts(paths.memory.lane.counts)
         return counts, jnp.where(status == Status.OK, paths.status, status)
 
     def _long_run(
         self, job: Job, burn_in: BurnIn, paths: Paths
     ) -> tuple[Float[Array, "lane species"], Int[Array, " lane"]]:
         """Each lane's counts at a time of inf, from those after the last change; and its status."""
-        densities = jnp.stack(paths.memory.lane.counts) / job.net.size
+        densities = stacked_counts(paths.memory.lane.counts).T / job.net.size
         alone = left_alone(JumpProcess.of(job.net).kinetics, densities)
         counts, status = self._burnt_in(alone, burn_in, job.key ^ _KEY_OF_LONG_RUN, job.ids)
         return counts, jnp.where(paths.status == Status.OK, status, paths.status)
@@ -175,13 +183,15 @@ class JumpKernel(ResumableKernel):
         def begin(net: Network, rested: Array | None) -> tuple[Lane, Array]:
             process = JumpProcess.of(net)
             t0 = jnp.asarray(net.t0)
-            counts = list(map(jnp.asarray, process.start))
+            on_vectors = self._on_vectors(net._structure)
+            counts = process.start_vector if on_vectors else list(map(jnp.asarray, process.start))
             if rested is not None:
-                counts = list(jnp.where(unmoved(net._structure), jnp.stack(counts), rested))
+                kept = jnp.where(unmoved(net._structure), stacked_counts(counts), rested)
+                counts = kept if on_vectors else list(kept)
             lane = Lane(t0, t0, counts, jnp.zeros((), int))
             if net._structure.events:
                 lane = lane._replace(watch=process.first_watch(lane.counts))
-            lane = _after_events(process, self._first(process, lane))
+            lane = after_events(process, self._first(process, lane))
             return lane, process.is_valid() & jnp.all(jnp.diff(ts, prepend=t0) >= 0)
 
         lane, valid = over_lanes(begin, net, len(job.ids), rested)
@@ -202,7 +212,7 @@ class JumpKernel(ResumableKernel):
         def step(net: Network, stream: Stream, target: Array, lane: Lane) -> Lane:
             process = JumpProcess.of(net)
             moved = self._step(Step(process, stream, target, job.ts[-1] - net.t0), lane)
-            return _after_events(process, moved._replace(watch=lane.watch))
+            return after_events(process, moved._replace(watch=lane.watch))
 
         def goes_on(carry: tuple[Array, Lane]) -> Array:
             taken, lane = carry
@@ -224,7 +234,7 @@ class JumpKernel(ResumableKernel):
         row = jnp.minimum(paths.reached, len(job.ts) - 1)
         target = jnp.where(running, job.ts[row], -np.inf)
         lane = self._steps(job, stream, target, lane, block[0])
-        counts = jnp.stack(lane.counts, axis=-1)
+        counts = stacked_counts(lane.counts)
         status = first_fault(
             (~running, paths.status),
             (_is_spoilt(job.net._structure, counts), Status.BAD_EVENT),
@@ -298,7 +308,7 @@ class JumpKernel(ResumableKernel):
         if status in (Status.BAD_EVENT, Status.NO_STEADY_STATE):
             return ""
         with np.errstate(all="ignore"):
-            rates = np.array(JumpProcess.of(net).propensities(lane.t, lane.counts), float)
+            rates = np.array(JumpProcess.of(net).propensities(lane.t, list(lane.counts)), float)
         is_bad = status == Status.BAD_PROPENSITY
         j = np.argmin(np.where(np.isfinite(rates), rates, -np.inf)) if is_bad else np.argmax(rates)
         largest = int(np.argmax(lane.counts))

@@ -4,6 +4,7 @@ The step is planned on the rate equations and rounded to a power of two. It ther
 under a small change of parameters, and a path is a smooth function of them.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,19 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Tensor, matmul
+from .._arrays import Tensor
 from .._equations.lna import feasible, has_negative_rate
 from .._equations.rate_equations import solve_rate_equations
 from .._errors import require_positive
+from .._kinetics.entries import Dense, Entries, entries_of
 from .._kinetics.forcing import forcings, variation
 from .._kinetics.frozen import unmoved
 from .._kinetics.kinetics import Kinetics
 from .._kinetics.long_run import left_alone, without_long_run
+from .._kinetics.sparsity import jacobian_pattern
 from .._network.network import Network
+from .._network.structure import Structure
 from .._network.validation import require_no_events, require_noise
 from .._solve.settings import ODE
 from .._solve.stops import Stops
 from .._solve.tangents import in_forward_mode
+from .._sparse import Sparse
 from .._status import Status
 from .burn_in import BurnIn, after_last_change, before_start, in_finite_time, times_to_run
 from .kernel import Job, Kernel, Paths, first_fault, over_lanes
@@ -37,8 +42,24 @@ _LEAST_PART = 1e-9  # of an interval, that is worth a step
 _COUNT_ROUNDING = 1e-6  # so that a whole number of steps does not round up
 
 
+@functools.lru_cache(maxsize=64)
+def _mirrored(structure: Structure) -> tuple[Sparse, Sparse]:
+    """From the Jacobian's entries to its transpose's in the same places, and to its rows' sums."""
+    pattern, species = jacobian_pattern(structure), len(structure.species)
+    rows, columns = pattern.rows, pattern.columns
+    _, own, other = np.intersect1d(
+        rows * species + columns, columns * species + rows, return_indices=True
+    )
+    mirror = Sparse(own, other, None, (len(rows), len(rows)))
+    return mirror, Sparse.picking(rows, species).transposed
+
+
 def fastest_rate(kinetics: Kinetics, t: Array, x: Float[Array, " species"]) -> Float[Array, ""]:
     """An estimate of the Jacobian's largest eigenvalue that does not depend on units."""
+    if kinetics.written.is_large:
+        entries = jnp.abs(kinetics.jacobian_entries(t, feasible(x)))
+        mirror, row_sums = _mirrored(kinetics.written)
+        return jnp.max(row_sums @ jnp.sqrt(entries * (mirror @ entries)))
     jacobian = jnp.abs(jax.jacfwd(kinetics.drift, 1)(t, feasible(x)))
     return jnp.max(jnp.sum(jnp.sqrt(jacobian * jacobian.T), axis=1))
 
@@ -50,16 +71,17 @@ def _root(value: Array) -> Array:
 
 def _moved(
     x: Float[Array, " species"],
-    changes: Float[Tensor, "species reaction"],
+    changes: Dense | Entries,
     fluxes: Float[Array, " reaction"],
 ) -> Float[Array, " species"]:
     """x after the fluxes, cut back where they would overdraw a species, so totals are kept."""
-    transfers = changes * fluxes
-    drawn = -jnp.sum(jnp.minimum(transfers, 0.0), axis=1)
+    transfers = changes.amounts * changes.of_reactions(fluxes)
+    drawn = -changes.species_sums(jnp.minimum(transfers, 0.0))
     share = jnp.where(drawn > x, x / jnp.where(drawn > x, drawn, 1.0), 1.0)
-    cut = jnp.min(jnp.where(transfers < 0, share[:, None], 1.0), axis=0)
-    free = x + jnp.sum(transfers, axis=1)
-    return jnp.where(jnp.any(free < 0), feasible(x + jnp.sum(transfers * cut, axis=1)), free)
+    cut = changes.reaction_minima(jnp.where(transfers < 0, changes.of_species(share), 1.0), 1.0)
+    free = x + changes.species_sums(transfers)
+    limited = x + changes.species_sums(transfers * changes.of_reactions(cut))
+    return jnp.where(jnp.any(free < 0), feasible(limited), free)
 
 
 class _Plan(NamedTuple):
@@ -167,7 +189,7 @@ class CLE(Kernel):
         walk: _Walk,
     ) -> _Walk:
         """The walk from `left` to `right`, in equal steps of at most `planned`."""
-        changes = kinetics.stoichiometry()
+        changes = entries_of(kinetics)
         span = right - left
         count = jnp.ceil(jax.lax.stop_gradient(span) / planned - _COUNT_ROUNDING)
         share = 1 / jnp.maximum(count, 1.0)
@@ -185,7 +207,8 @@ class CLE(Kernel):
 
             # Each flux is (r(x) + r(guess)) h / 2 + √(r(midpoint) h / size) ξ.
             rates = kinetics.rates(t, x)
-            central = kinetics.rates(t + h / 2, feasible(x + matmul(changes, rates) * h / 2))
+            halfway = x + changes.times(changes.amounts, rates) * h / 2
+            central = kinetics.rates(t + h / 2, feasible(halfway))
             noise = _root(central * h / size) * stream.normals(steps, len(rates))
             guess = _moved(x, changes, rates * h + noise)
             later = kinetics.rates(t + h, guess)
@@ -193,7 +216,7 @@ class CLE(Kernel):
 
             # The stiffness is |ΔF| / |Δx| over the step, with each species in units of its noise.
             scale = 1 / jnp.sqrt(x + 1 / size)
-            drift_change = jnp.linalg.norm(matmul(changes, later - rates) * scale)
+            drift_change = jnp.linalg.norm(changes.times(changes.amounts, later - rates) * scale)
             distance = jnp.linalg.norm((jnp.abs(guess - x) + 1 / size) * scale)
             stiffness = jax.lax.stop_gradient(drift_change / distance)
             status = first_fault(

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from .._arrays import Numeric, Tensor
 from .._equations.event_count import expected_events
 from .._errors import require_positive
-from .._kinetics.counts import JumpProcess
+from .._kinetics.counts import JumpProcess, is_vector
 from .._network.network import Network
+from .._network.structure import Structure
 from .._solve.stepping import select
 from .._status import Status
 from .jumps import JumpKernel, Lane, Memory, Step
 from .kernel import Job
-from .large_ssa import is_large, tabled_steps
+from .large_ssa import choose, direct_step, fired, is_large, lone_steps
 from .randomness import Stream, exponential, index_of, uniform
 
 _EVENTS_PER_WINDOW = 4
@@ -62,28 +63,39 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
     assert lane.window is not None and lane.events is not None
     end, is_clear = step.clear_until(lane, lane.t + lane.window)
     _, highs = step.process.propensity_bounds((lane.t, end), lane.counts)
-    ceiling = sum(jnp.maximum(high, 0.0) for high in highs)
+    if is_vector(highs):
+        ceiling = jnp.sum(jnp.maximum(highs, 0.0))
+    else:
+        ceiling = sum(jnp.maximum(high, 0.0) for high in highs)
     bounded = (ceiling < np.inf) & is_clear
     proposed = lane.t + exponential(step.stream.word(2 * lane.steps)) / jnp.abs(ceiling)
     when = jnp.where(bounded, jnp.minimum(proposed, end), lane.t)
-    cumulative = list(itertools.accumulate(step.propensities(when, lane.counts)))
 
     # A proposal is kept with the chance a₀(t) / ceiling (Lewis and Shedler, 1979).
     is_proposed = bounded & (proposed < end)
     height = uniform(step.stream.word(2 * lane.steps + 1)) * ceiling
     mark = jnp.where(is_proposed, height, np.inf)
-    fires = mark < cumulative[-1]
+    propensities = step.propensities(when, lane.counts)
+    if is_vector(propensities):
+        words = (step.stream.word(-2 * lane.steps - k) for k in (1, 2))
+        reaction, total = choose(propensities, *words)
+        counts = fired(step.process, lane.counts, reaction, mark < total)
+    else:
+        cumulative = list(itertools.accumulate(propensities))
+        total = cumulative[-1]
+        counts = _fired(step, lane.counts, cumulative, mark, mark < total)
+    fires = mark < total
 
     # An empty window doubles. A rejection, or no bound, halves it, which tightens the bound.
     growth = jnp.where(bounded & (proposed >= end), 2.0, 0.5)
     window = jnp.where(fires, _EVENTS_PER_WINDOW / ceiling, growth * lane.window)
-    is_within_bound = cumulative[-1] <= jnp.where(bounded, ceiling * (1 + _BOUND_ROUNDING), np.inf)
+    is_within_bound = total <= jnp.where(bounded, ceiling * (1 + _BOUND_ROUNDING), np.inf)
     is_stuck = ~bounded & (end == lane.t)
     faulty = ~is_within_bound | is_stuck
     moved = Lane(
         t=when,
         holds_until=when,
-        counts=_fired(step, lane.counts, cumulative, mark, fires),
+        counts=counts,
         steps=lane.steps + 1,
         events=lane.events + fires,
         window=window,
@@ -122,11 +134,17 @@ class SSA(JumpKernel):
         return lane
 
     def _step(self, step: Step, lane: Lane) -> Lane:
-        return _direct_step(step, lane) if lane.window is None else _thinned_step(step, lane)
+        if lane.window is not None:
+            return _thinned_step(step, lane)
+        return direct_step(step, lane) if is_vector(lane.counts) else _direct_step(step, lane)
+
+    def _on_vectors(self, structure: Structure) -> bool:
+        return is_large(structure)
 
     def _steps(self, job: Job, stream: Stream, target: Array, lane: Lane, most: Array) -> Lane:
-        steps = tabled_steps if is_large(job.net._structure) else super()._steps
-        return steps(job, stream, target, lane, most)
+        if is_vector(lane.counts):
+            return lone_steps(self._step, job, stream, target, lane, most)
+        return super()._steps(job, stream, target, lane, most)
 
     def _foresee(self, net: Network, ts: Float[Tensor, " time"], memory: Memory) -> Status:
         """Ask the rate equations, but only about a path that is slow or has grown a great deal."""
@@ -137,7 +155,7 @@ class SSA(JumpKernel):
         has_grown = max(lane.counts) >= _SUSPECT_GROWTH * max(*process.start, _SUSPECT_FLOOR)
         if not (too_slow or has_grown):
             return Status.OK
-        densities = tuple(np.asarray(count / net.size) for count in lane.counts)
+        densities = process.kinetics.starts_from(np.asarray(lane.counts) / net.size)
         here = dataclasses.replace(process.kinetics, starts=densities, t0=np.asarray(lane.t))
         events, status = expected_events(here, end)
         hopeless = status == Status.BLEW_UP or (

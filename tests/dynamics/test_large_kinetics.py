@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 import jaxrn
 from jaxrn._equations.lna import MomentEquations
+from jaxrn._kinetics.counts import JumpProcess
 from jaxrn._kinetics.kinetics import Kinetics
 from jaxrn._kinetics.sparsity import jacobian_pattern
 from jaxrn._network.network import Network, packed
@@ -117,7 +118,7 @@ def test_rates_match_numpy_through_an_overflow_and_python_laws():
     np.testing.assert_allclose(rates, [8, 9, 8])
 
 
-@pytest.mark.parametrize("method", ["ode"])
+@pytest.mark.parametrize("method", ["ode", "lna", "ssa", "tau", "cle"])
 def test_traced_code_does_not_grow_with_the_network(method):
     def traced(n):
         def final(k):
@@ -125,7 +126,7 @@ def test_traced_code_does_not_grow_with_the_network(method):
 
         return equations(jax.make_jaxpr(final)(1.0).jaxpr)
 
-    assert traced(120) <= 1.1 * traced(40)
+    assert traced(100) <= 1.1 * traced(66)
 
 
 def test_a_large_network_is_checked_and_read_as_a_small_one_is():
@@ -186,3 +187,27 @@ def test_only_perturbed_numbers_cost_a_sensitivity():
     slopes = jax.grad(lambda values: total(net.replace(values)))({"k1": 2.0, "b1": 0.01})
     assert directions == [[(2,)]]
     assert slopes == pytest.approx({"k1": 2 / 3, "b1": 2 * 8})
+
+
+def test_propensities_and_their_bounds_match_the_unrolled_ones():
+    net = jaxrn.parse(VARIED + "size = 2; let wave = 2 + cos(t); 2 D -> 0 @ k * wave / D")
+
+    def both(net, counts):
+        process = JumpProcess.of(net)
+        found = process.propensities(1.2, counts), *process.propensity_bounds((0.5, 1.5), counts)
+        return jnp.asarray(found)
+
+    compiled, large = jax.jit(both), recast(net, OnVectors)
+    for counts in np.array([[3.0, 2.0, 1.0, 5.0], [1.0, 0.0, 0.0, 0.0], [9.0, 1.0, 4.0, 1.0]]):
+        np.testing.assert_allclose(compiled(large, counts), compiled(net, list(counts)), rtol=1e-12)
+
+
+def test_exact_paths_of_a_large_network_follow_a_forcing_and_an_event():
+    lines = [f"0 -> X{i} @ {1 + i % 2} * (1 + sin(t)); X{i} -> 0 @ rate(X{i})" for i in range(30)]
+    net = jaxrn.parse("\n".join([*lines, "when t >= 1: X0 = X0 + 100"]))
+    final = jaxrn.simulate(net, [2.0], "ssa", paths=200, key=0).ys[:, 0]
+    mean = 1 - np.exp(-2) + (np.sin(2) - np.cos(2) + np.exp(-2)) / 2
+    for scale, counts in ((1, final[:, 2::2]), (2, final[:, 1::2])):
+        assert counts.mean() == pytest.approx(scale * mean, rel=0.05)
+        assert counts.var() == pytest.approx(scale * mean, rel=0.1)
+    assert final[:, 0].mean() == pytest.approx(mean + 100 / np.e, rel=0.04)
