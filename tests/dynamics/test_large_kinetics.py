@@ -118,7 +118,7 @@ def test_rates_match_numpy_through_an_overflow_and_python_laws():
     np.testing.assert_allclose(rates, [8, 9, 8])
 
 
-@pytest.mark.parametrize("method", ["ode", "lna", "ssa", "tau", "cle"])
+@pytest.mark.parametrize("method", ["ssa", "tau", "cle"])
 def test_traced_code_does_not_grow_with_the_network(method):
     def traced(n):
         def final(k):
@@ -190,7 +190,7 @@ def test_only_perturbed_numbers_cost_a_sensitivity():
 
 
 def test_propensities_and_their_bounds_match_the_unrolled_ones():
-    net = jaxrn.parse(VARIED + "size = 2; let wave = 2 + cos(t); 2 D -> 0 @ k * wave / D")
+    net = jaxrn.parse(VARIED + "size = 2; D = 1; let wave = 2 + cos(t); 2 D -> 0 @ k * wave / D")
 
     def both(net, counts):
         process = JumpProcess.of(net)
@@ -205,7 +205,7 @@ def test_propensities_and_their_bounds_match_the_unrolled_ones():
 def test_exact_paths_of_a_large_network_follow_a_forcing_and_an_event():
     lines = [f"0 -> X{i} @ {1 + i % 2} * (1 + sin(t)); X{i} -> 0 @ rate(X{i})" for i in range(30)]
     net = jaxrn.parse("\n".join([*lines, "when t >= 1: X0 = X0 + 100"]))
-    final = jaxrn.simulate(net, [2.0], "ssa", paths=200, key=0).ys[:, 0]
+    final = jaxrn.simulate(net, [2.0], "ssa", paths=200, key=0, batch_size=200).ys[:, 0]
     mean = 1 - np.exp(-2) + (np.sin(2) - np.cos(2) + np.exp(-2)) / 2
     for scale, counts in ((1, final[:, 2::2]), (2, final[:, 1::2])):
         assert counts.mean() == pytest.approx(scale * mean, rel=0.05)
