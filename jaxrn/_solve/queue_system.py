@@ -59,7 +59,8 @@ def with_queue(system: System, structure: Structure, drift: Drift, most_delayed:
         return serve(Events.of(args.kinetics), first_queue(args), last, at, t, y, Carrier()).y
 
     def arrive(i: Array, both: Array, leg: Leg, args: Timeline) -> tuple[Array, Leg]:
-        assert leg.queue is not None
+        queue = leg.queue
+        assert queue is not None
         end = Moment(jax.lax.stop_gradient(leg.right), AT)
         at = select(leg.is_last > 0, end, leg.upcoming.moment)
         if added:
@@ -68,7 +69,7 @@ def with_queue(system: System, structure: Structure, drift: Drift, most_delayed:
             cut = leg._replace(right=t, is_last=jnp.zeros(()))
             leg = select(has_halted(both), cut, leg)
         events, carrier = Events(args.kinetics, leg.table), carrier_in(drift, None, i, args)
-        done = serve(events, leg.queue, leg.settled, at, leg.right, own(both), carrier)
+        done = serve(events, queue, leg.settled, at, leg.right, own(both), carrier)
         leg = leg._replace(right=done.t, settled=at, upcoming=done.upcoming, queue=done.queue)
         return jnp.pad(done.y, (0, added)), leg
 

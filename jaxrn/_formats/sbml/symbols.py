@@ -67,7 +67,7 @@ class Symbols:
         for species in model.getListOfSpecies():
             if self.volume(species.getId()):
                 self.meanings[species.getId()] = Name(f"[{self.names[species.getId()]}]")
-        self.concentrations = _ruled_concentrations(model).intersection(filter(self.volume, ids))
+        self.concentrations = {id for id in _ruled_concentrations(model) if self.volume(id)}
         self.rates: dict[str, str] = {}  # for each name in a rateOf, the name of its rate
         self._translate = Translator(model, _ELAPSED if self._is_own else Name(TIME))
 
