@@ -8,6 +8,7 @@ from .._arrays import map_batch
 from .._equations.rate_equations import solve_rate_equations
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, per_path_names
+from .._solve.flow import settled
 from .._solve.settings import ODE, attempts
 from .._solve.stepping import Report
 from .kernel import Job, Kernel, Paths, over_lanes
@@ -22,7 +23,7 @@ class Deterministic(Kernel):
     _cpu_lanes = 32
 
     def _attempts(self, net: Network) -> list[Kernel]:
-        return [Deterministic(ode) for ode in attempts(self.ode)]
+        return [Deterministic(ode) for ode in attempts(settled(self.ode, net._structure))]
 
     def _start(self, job: Job) -> Paths:
         def solved(arrays: dict[str, Array]) -> tuple[Array, Report]:

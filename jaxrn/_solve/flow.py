@@ -32,7 +32,7 @@ from .system import Entries, Jacobian, System, select
 _PULSE_FACTOR = 2
 _PULSE_SHARE = 0.01
 # Both are counts of species, found by measurement.
-_FEWEST_SPARSE = 12
+_FEWEST_SPARSE = 8
 _FEWEST_ALWAYS_STIFF = 30
 
 

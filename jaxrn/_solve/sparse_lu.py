@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import matmul, rows
 from .dense import inverse
-from .elimination import Plan, Sweep
+from .elimination import Places, Plan, Sweep
 from .system import Entries
 
 # How far a term that elimination adds to a diagonal entry may exceed what that entry was. The
@@ -22,6 +22,10 @@ _MOST_GROWTH = 1e6
 
 Sides: TypeAlias = Float[Array, "component ..."]  # one right-hand side or solution, or many
 Slots: TypeAlias = Float[Array, " slot"]
+
+
+def _picked(array: Array, places: Places) -> Array:
+    return rows(array, places.astype(np.int32))  # wider indices would cost a kernel to convert
 
 
 def _at(array: Array, index: Array) -> Array:
@@ -46,9 +50,9 @@ def _is_stable(plan: Plan, factors: Slots, sizes: Float[Array, " component"]) ->
     _, below, beside = np.intersect1d(
         lower.targets * n + lower.sources, upper.sources * n + upper.targets, return_indices=True
     )
-    pivots = rows(factors, plan.diagonal[lower.sources[below]])
-    terms = rows(factors, lower.slots[below]) / pivots * rows(factors, upper.slots[beside])
-    return jnp.all(jnp.abs(terms) <= _MOST_GROWTH * rows(sizes, lower.targets[below]))
+    pivots = _picked(factors, plan.diagonal[lower.sources[below]])
+    terms = _picked(factors, lower.slots[below]) / pivots * _picked(factors, upper.slots[beside])
+    return jnp.all(jnp.abs(terms) <= _MOST_GROWTH * _picked(sizes, lower.targets[below]))
 
 
 def _swept(x: Sides, sweep: Sweep, weights: Array, transposed: bool) -> Sides:
@@ -80,14 +84,14 @@ class Factors(NamedTuple):
     def of(cls, plan: Plan, shift: Float[Array, ""], entries: Entries) -> "Factors":
         """Every solution is NaN if a pivot is too small. A large enough shift cures that."""
         is_diagonal = np.isin(np.arange(len(plan.sources)), plan.diagonal)
-        jacobian = rows(jnp.append(entries, 0.0), plan.sources)
+        jacobian = _picked(jnp.append(entries, 0.0), plan.sources)
         factors = _eliminated(plan, jnp.where(is_diagonal, shift, 0.0) - jacobian)
 
-        is_stable = _is_stable(plan, factors, shift + jnp.abs(rows(jacobian, plan.diagonal)))
+        is_stable = _is_stable(plan, factors, shift + jnp.abs(_picked(jacobian, plan.diagonal)))
         is_sparse = np.arange(len(plan.order)) < plan.head
-        scales = jnp.where(is_sparse, 1 / rows(factors, plan.diagonal), 1.0)
+        scales = jnp.where(is_sparse, 1 / _picked(factors, plan.diagonal), 1.0)
         lower, upper = (
-            rows(factors, sweep.slots) * rows(scales, sweep.targets)
+            _picked(factors, sweep.slots) * _picked(scales, sweep.targets)
             for sweep in (plan.lower, plan.upper)
         )
         tail = factors[len(factors) - plan.tail**2 :].reshape(plan.tail, plan.tail)
@@ -103,15 +107,15 @@ class Factors(NamedTuple):
 
     def solve(self, right: Sides) -> Sides:
         plan = self.plan
-        x = self._scaled(rows(right, plan.order))
+        x = self._scaled(_picked(right, plan.order))
         x = _swept(x, plan.lower, self.lower, transposed=False)
         x = self._through_tail(x, self.tail_inverse)
         x = _swept(x, plan.upper, self.upper, transposed=False)
-        return rows(x, np.argsort(plan.order))
+        return _picked(x, np.argsort(plan.order))
 
     def solve_transposed(self, right: Sides) -> Sides:
         plan = self.plan
-        x = _swept(rows(right, plan.order), plan.upper, self.upper, transposed=True)
+        x = _swept(_picked(right, plan.order), plan.upper, self.upper, transposed=True)
         x = self._through_tail(x, self.tail_inverse.T)
         x = _swept(x, plan.lower, self.lower, transposed=True)
-        return rows(self._scaled(x), np.argsort(plan.order))
+        return _picked(self._scaled(x), np.argsort(plan.order))
