@@ -8,7 +8,6 @@ against libRoadRunner at a relative tolerance of 1e-12.
 import itertools
 import json
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -122,7 +121,6 @@ def scaling(kind, species):
     return json.loads(printed) | {"process, MB": peak}
 
 
-warnings.filterwarnings("ignore", module="jaxrn")
 if sys.argv[1:2] == ["first"]:
     first_result(sys.argv[2])
 elif sys.argv[1:2] == ["size"]:
