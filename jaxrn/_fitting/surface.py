@@ -1,0 +1,87 @@
+"""A model's objective over its box, with gradient and curvature, as one compiled program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTreeDef
+
+from .._errors import UnsupportedError
+from .._likelihoods.scores import scores
+from .._network.network import packed
+from .._patience import patiently
+from .._runtime import QUICK_COMPILE, tuned_jit
+from .._status import Status
+from .box import Box
+from .model import Model
+from .trust_region import MOST_EVALUATIONS, TOLERANCE, Local, Mask, Optimum, Vector, minimise
+
+_SCALARS = 3  # the value, the status and the steps
+
+
+def _local(
+    layout: PyTreeDef, leaves: list[Array], request: Float[Array, " fitted+2"]
+) -> Float[Array, " entry"]:
+    """One array in and one out, since each costs as much as a few steps of a small solve."""
+    model, box = jax.tree.unflatten(layout, leaves)
+    x = request[:-2]
+    with_prior = request[-2] > 0
+    experiments = model.experiments.until(request[-1])
+    found = scores(model.likelihood, lambda x: box.applied(model.net, x)[0], x, experiments)
+    log_prior = functools.partial(box.log_prior, model.net)
+    height, slope = jax.value_and_grad(log_prior)(x)
+    bend = jax.hessian(log_prior)(x)
+    beyond_bounds = jnp.where(height == -jnp.inf, -jnp.inf, 0.0)
+    value = -jnp.sum(found.details.terms) - jnp.where(with_prior, height, beyond_bounds)
+    gradient = -found.gradient - jnp.where(with_prior, slope, 0.0)
+    curvature = found.information - jnp.where(with_prior & jnp.isfinite(bend), bend, 0.0)
+    report = found.details.report
+    scalars = jnp.stack([value, jnp.max(report.status), jnp.max(report.steps)], dtype=float)
+    return jnp.concatenate([scalars, gradient, curvature.ravel()])
+
+
+class Surface:
+    """Minus the log likelihood, and minus the log prior density of the box's coordinates.
+
+    Any thread may call it.
+    """
+
+    def __init__(
+        self, model: Model, box: Box | None = None, then: Callable[[], object] = lambda: None
+    ) -> None:
+        """`then` is called between tracing and compiling, which frees the GIL."""
+        if model.effects.blocks:
+            raise UnsupportedError("A model with 'each' values has no objective over a box.")
+        self.model = model
+        self.box = box or Box.of(model.net)
+        compact = dataclasses.replace(model, net=packed(model.net))
+        self._leaves, layout = jax.tree.flatten(jax.device_put((compact, self.box)))
+        program = tuned_jit(_local, 1, **QUICK_COMPILE)
+        blank = np.zeros(model.size + 2)
+        lowered = patiently(lambda: program.lower(layout, self._leaves, blank))
+        then()
+        self._program = patiently(lowered.compile)
+
+    def __call__(self, x: Vector, with_prior: bool = True, horizon: float = np.inf) -> Local:
+        """Rows after the horizon are left out."""
+        result = np.asarray(self._program(self._leaves, np.append(x, (with_prior, horizon))))
+        value, status, steps = result[:_SCALARS].tolist()
+        gradient = result[_SCALARS : _SCALARS + len(x)]
+        curvature = result[_SCALARS + len(x) :].reshape(len(x), -1)
+        if status != Status.OK or not np.isfinite(result).all():
+            value = np.inf
+        return Local(value, gradient, curvature, int(status), int(steps))
+
+    def minimise(
+        self,
+        start: Vector,
+        fixed: Mask | None = None,
+        with_prior: bool = True,
+        tolerance: float = TOLERANCE,
+        most: int = MOST_EVALUATIONS,
+    ) -> Optimum:
+        objective = functools.partial(self, with_prior=with_prior)
+        return minimise(objective, start, self.box.bounds, fixed, tolerance, most)

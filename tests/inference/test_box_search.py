@@ -1,0 +1,103 @@
+"""The search within bounds, against SciPy and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxrn
+from jaxrn._fitting.model import FIT_SETTINGS, prepared
+from jaxrn._fitting.surface import Surface
+from jaxrn._fitting.trust_region import Bounds, Local, minimise
+from jaxrn._likelihoods.table import likelihood_named
+from jaxrn._status import Status
+
+TIMES = np.arange(1.0, 9.0)
+SEEN = 10 * np.exp(-0.3 * TIMES) + np.random.default_rng(0).normal(0, 0.3, 8)
+
+
+def squares(matrix, target):
+    def objective(x):
+        residuals = matrix @ x - target
+        return Local(residuals @ residuals / 2, matrix.T @ residuals, matrix.T @ matrix)
+
+    return objective
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_bounded_least_squares_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(12, 8)) * 10 ** rng.uniform(-1, 2, 8)
+    target = 30 * rng.normal(size=12)
+    lower = np.append(np.full(7, -1.0), -np.inf)
+    bounds = Bounds(lower, np.ones(8), np.ones(8))
+    found = minimise(squares(matrix, target), rng.uniform(-1, 1, 8), bounds)
+    expected = optimize.lsq_linear(matrix, target, bounds[:2], method="bvls")
+    assert found.converged
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+    np.testing.assert_array_equal(np.abs(found.x) == 1, expected.active_mask != 0)
+
+
+def test_fixed_coordinates_stay():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(6, 3))
+    target = rng.normal(size=6)
+    bounds = Bounds(np.full(3, -np.inf), np.full(3, np.inf), np.ones(3))
+    found = minimise(squares(matrix, target), np.full(3, 2.0), bounds, np.array([0, 1, 0], bool))
+    others = np.linalg.lstsq(matrix[:, ::2], target - 2 * matrix[:, 1])[0]
+    np.testing.assert_allclose(found.x, np.insert(others, 1, 2.0), atol=1e-7)
+
+
+def test_large_residuals_do_not_stall_it():
+    """Brown and Dennis's function (Moré, Garbow and Hillstrom, 1981, problem 16)."""
+    t = np.arange(1, 21) / 5
+
+    def objective(x):
+        a = x[0] + t * x[1] - np.exp(t)
+        b = x[2] + x[3] * np.sin(t) - np.cos(t)
+        jacobian = 2 * np.stack([a, a * t, b, b * np.sin(t)], axis=1)
+        residuals = a**2 + b**2
+        return Local(residuals @ residuals, 2 * residuals @ jacobian, 2 * jacobian.T @ jacobian)
+
+    bounds = Bounds(np.full(4, -50.0), np.full(4, 50.0), np.ones(4))
+    found = minimise(objective, np.array([25.0, 5, -5, -1]), bounds)
+    assert found.value == pytest.approx(85822.2, abs=0.01)
+    assert found.evaluations < 50
+
+
+def test_a_start_that_keeps_meeting_slow_solves_is_given_up():
+    def objective(x):
+        if x[0] > 1:
+            return Local(np.inf, x, np.eye(1), Status.TOO_MANY_STEPS)
+        return Local(-x[0], -np.ones(1), np.zeros((1, 1)))
+
+    found = minimise(objective, np.zeros(1), Bounds(np.zeros(1), np.full(1, 9.0), np.ones(1)))
+    assert not found.converged
+    assert found.evaluations < 12
+
+
+def test_the_surface_has_the_closed_forms_gradient_and_information():
+    net = jaxrn.parse("""
+        X -> 0 @ k; k ~ LogUniform(0.01, 10); X ~ Normal(9, 2); sd ~ LogNormal(0, 1)
+        observe y ~ Normal(X, sd)
+    """)
+    seen = np.where(TIMES == 3, np.nan, SEEN)
+    data = jaxrn.read_data(pd.DataFrame({"time": TIMES, "y": seen}))
+    surface = Surface(prepared(net, data, None, likelihood_named("ode", FIT_SETTINGS), None)[0])
+    t, y = TIMES[TIMES != 3], SEEN[TIMES != 3]
+
+    def exact(x):
+        return -stats.norm.logpdf(y, x[1] * np.exp(-np.exp(x[0]) * t), np.exp(x[2])).sum()
+
+    x = surface.box.coordinates([0.4, 8.0, 0.5])
+    np.testing.assert_allclose(x, [np.log(0.4), 8, np.log(0.5)])
+    alone = surface(x, with_prior=False)
+    assert alone.value == pytest.approx(exact(x), rel=1e-5)
+    np.testing.assert_allclose(alone.gradient, optimize.approx_fprime(x, exact), rtol=1e-4)
+    slopes = np.stack([-0.4 * t * 8, t**0, 0 * t]) * np.exp(-0.4 * t) / 0.5
+    information = slopes @ slopes.T + np.diag([0, 0, 2 * len(t)])
+    np.testing.assert_allclose(alone.curvature, information, rtol=1e-4, atol=1e-9)
+    both = surface(x)
+    log_prior = stats.norm.logpdf(x[1:], [9, 0], [2, 1]).sum()
+    assert both.value == pytest.approx(alone.value - log_prior)
+    np.testing.assert_allclose(both.curvature - alone.curvature, np.diag([0, 0.25, 1]), atol=1e-9)
