@@ -15,35 +15,43 @@ from .system import Flag, Index, Legs, Progress, Share
 
 # The share of an interval to which a threshold is found: a few hundred times float64's epsilon.
 _LOCATED = 1e-13
+# A slow state does not move at all in so short a step, since the change is lost in rounding. So
+# each search that ends without crossing is followed by one that is this many times coarser.
+_COARSER = 16.0
 
 
 class Bracket(NamedTuple):
     """A threshold lies between the present s and `beyond`, which is infinite if none is known."""
 
     beyond: Share
+    precision: Share
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(jnp.full((), jnp.inf, float))
+        return cls(jnp.full((), jnp.inf, float), jnp.full((), _LOCATED, float))
 
     @property
     def is_searching(self) -> Flag:
         return self.beyond < jnp.inf
 
+    def is_located(self, s0: Share, s1: Share) -> Flag:
+        return s1 - s0 <= self.precision
+
     def shortened(self, s0: Share, s1: Share) -> Share:
         """A step's end, at most halfway to `beyond` until the threshold is located."""
         halfway = jnp.minimum(s1, (s0 + self.beyond) / 2)
-        return jnp.where(is_located(s0, self.beyond), self.beyond, halfway)
+        return jnp.where(self.is_located(s0, self.beyond), self.beyond, halfway)
 
     def after(self, s1: Share, accepted: Flag, crossed: Flag) -> Self:
         """The bracket after a step to `s1`: empty once passed, and narrower after an overshoot."""
         is_passed = accepted & (crossed | (s1 >= self.beyond))
         narrowed = jnp.where(crossed, s1, self.beyond)
-        return self._replace(beyond=jnp.where(is_passed, jnp.inf, narrowed))
-
-
-def is_located(s0: Share, s1: Share) -> Flag:
-    return s1 - s0 <= _LOCATED
+        precision = jnp.where(is_passed, _COARSER * self.precision, self.precision)
+        is_over = accepted & (crossed | ~self.is_searching)
+        return self._replace(
+            beyond=jnp.where(is_passed, jnp.inf, narrowed),
+            precision=jnp.where(is_over, _LOCATED, precision),
+        )
 
 
 def cross_legs(

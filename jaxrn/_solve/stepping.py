@@ -16,7 +16,7 @@ from .._arrays import Numeric, namespace
 from .._status import Status
 from . import control
 from .diffrax_solvers import Solver
-from .events import Bracket, cross_legs, is_located
+from .events import Bracket, cross_legs
 from .output import Report, collect
 from .settings import ODE, ExplicitTry, diffrax_solver, explicit_budget
 from .system import Flag, Index, Progress, Share, System, select, vector_of
@@ -139,7 +139,7 @@ class Stretch:
         # The search's short steps say nothing of how long a step may be.
         is_search = trial.accepted & (crossed | bracket.is_searching)
         next_step = jnp.where(is_search, now.step, trial.next_step)
-        accepted = trial.accepted & (~crossed | is_located(s, trial.end))
+        accepted = trial.accepted & (~crossed | bracket.is_located(s, trial.end))
         firing = _Firing(accepted & crossed, trial.y)
         y, memory = jax.lax.cond(
             firing.happens,

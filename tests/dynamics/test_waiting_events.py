@@ -69,6 +69,11 @@ def test_derivatives_follow_the_threshold_the_delay_and_the_value():
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(wanted), 1e-7)
 
 
+def test_a_threshold_is_found_on_a_state_that_hardly_moves():
+    run = solved("x' = 1e-7; x = 1; seen = 0; when x > 1 + 0.55e-7: seen = t", [1.0])
+    assert run["seen"][0] == pytest.approx(0.55, 1e-6)
+
+
 def test_doses_wait_out_a_lag_and_a_bad_delay_fails():
     net = jaxrn.parse("G -> 0 @ 0; lag = 2; when given(amt) after lag - G: G = G + amt")
     doses = {"t": [0, 0, 1, 5], "amt": [0.5, 0.25, 1, 0.125]}
