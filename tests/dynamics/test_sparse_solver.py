@@ -67,7 +67,7 @@ def test_a_vanishing_pivot_gives_no_number_in_any_units():
 
 
 def test_the_inverse_of_a_matrix_with_an_empty_diagonal():
-    matrix = np.random.default_rng(0).normal(size=(30, 30)) * (1 - np.eye(30))
+    matrix = np.random.default_rng(0).normal(size=(43, 43)) * (1 - np.eye(43))
     np.testing.assert_allclose(jax.jit(inverse)(matrix), np.linalg.inv(matrix), atol=1e-10)
 
 
