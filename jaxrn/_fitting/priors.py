@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
@@ -31,6 +32,7 @@ from .distributions import (
 )
 
 GivenPrior: TypeAlias = dist.Distribution | str
+_FEWEST_AS_VECTOR = 16  # priors of one family; compiling one alone takes about a tenth of a second
 
 
 def _as_text_can_name(name: str, given: dist.Distribution) -> Prior | None:
@@ -130,7 +132,10 @@ def with_priors(net: Network, priors: Mapping[str, GivenPrior] | None) -> Networ
 
 
 def arguments_of(prior: Prior, net: Network) -> dict[str, Numeric]:
-    values = net._values
+    return _arguments_at(prior, net._values)
+
+
+def _arguments_at(prior: Prior, values: Mapping[str, Numeric]) -> dict[str, Numeric]:
     named = zip(PRIORS[prior.family].arguments, prior.expressions, strict=True)
     # NumPyro takes an infinite bound as one left out.
     return {name: evaluate(e, values) for name, e in named if not _is_infinite(e)}
@@ -139,10 +144,13 @@ def arguments_of(prior: Prior, net: Network) -> dict[str, Numeric]:
 def distribution_of(prior: Prior, net: Network) -> dist.Distribution:
     if prior.distribution is not None:
         return OnItsSupport(prior.distribution, untraced(true_support, prior.distribution))
-    arguments = arguments_of(prior, net)
-    if prior.family == "TruncatedNormal":
+    return _of_family(prior.family, arguments_of(prior, net))
+
+
+def _of_family(family: str, arguments: Mapping[str, Numeric]) -> dist.Distribution:
+    if family == "TruncatedNormal":
         return TruncatedNormal(**arguments)
-    return getattr(dist, prior.family)(**arguments, validate_args=False)
+    return getattr(dist, family)(**arguments, validate_args=False)
 
 
 def through_priors(
@@ -154,39 +162,60 @@ def through_priors(
     return net
 
 
+def _placed(distribution: dist.Distribution, coordinate: Array) -> tuple[Array, Array]:
+    """The value at a coordinate, and the coordinate's log density."""
+    transform = dist.biject_to(distribution.support)
+    value = transform(coordinate)
+    return value, distribution.log_prob(value) + transform.log_abs_det_jacobian(coordinate, value)
+
+
+def _alike(priors: Collection[Prior], structure: Structure) -> list[list[Prior]]:
+    """Large groups of one family and the same bounded sides, which use no fitted value."""
+    fitted = {prior.name for prior in structure.priors}
+    groups = defaultdict(list)
+    for prior in priors:
+        used = names_in(*prior.expressions)
+        is_fixed = not used or fitted.isdisjoint(structure.with_sources(used))
+        if prior.distribution is None and is_fixed:
+            groups[prior.family, *map(_is_infinite, prior.expressions)].append(prior)
+    return [group for group in groups.values() if len(group) >= _FEWEST_AS_VECTOR]
+
+
+def _placed_alike(
+    group: list[Prior], net: Network, coordinates: Float[Array, " prior"]
+) -> tuple[Float[Array, " prior"], Float[Array, " prior"]]:
+    def one(arguments: dict[str, Array], coordinate: Array) -> tuple[Array, Array]:
+        return _placed(_of_family(group[0].family, arguments), coordinate)
+
+    values = net._values
+    each = [_arguments_at(prior, values) for prior in group]
+    stacked = {name: jnp.asarray(stack([own[name] for own in each]), float) for name in each[0]}
+    return jax.vmap(one)(stacked, coordinates)
+
+
 def constrain(
     net: Network, z: Float[Array, " fitted"]
 ) -> tuple[Network, Float[Array, " fitted"], Float[Array, ""]]:
     """The network at these coordinates, its shared values, and the log prior density of `z`."""
-    values: list[Array] = []
+    priors = shared_priors(net._structure)
+    places = {prior.name: place for place, prior in enumerate(priors)}
+    values: dict[str, Array] = {}
     log_densities = [jnp.zeros(())]
+    for group in _alike(priors, net._structure):
+        names = [prior.name for prior in group]
+        own, densities = _placed_alike(group, net, z[np.array([places[name] for name in names])])
+        values.update(zip(names, jnp.unstack(own), strict=True))
+        log_densities.append(jnp.sum(densities))
 
     def site(name: str, distribution: dist.Distribution) -> Array:
-        coordinate = z[len(values)]
-        transform = dist.biject_to(distribution.support)
-        values.append(value := transform(coordinate))
-        stretch = transform.log_abs_det_jacobian(coordinate, value)
-        log_densities.append(distribution.log_prob(value) + stretch)
-        return value
+        values[name], log_density = _placed(distribution, z[places[name]])
+        log_densities.append(log_density)
+        return values[name]
 
-    net = through_priors(net, shared_priors(net._structure), site)
-    return net, jnp.asarray(stack(values)), functools.reduce(jnp.add, log_densities)
-
-
-@jax.jit
-def unconstrain(net: Network, points: Float[Array, "point fitted"]) -> Float[Array, "point fitted"]:
-    def one(values: Float[Array, " fitted"]) -> Float[Array, " fitted"]:
-        coordinates: list[Array] = []
-
-        def site(name: str, distribution: dist.Distribution) -> Array:
-            value = values[len(coordinates)]
-            coordinates.append(dist.biject_to(distribution.support).inv(value))
-            return value
-
-        through_priors(net, net._structure.priors, site)
-        return jnp.stack(coordinates)
-
-    return jax.vmap(one)(points)
+    others = [prior for prior in priors if prior.name not in values]
+    net = through_priors(net.replace(values) if values else net, others, site)
+    in_order = jnp.asarray(stack([values[name] for name in places]))
+    return net, in_order, functools.reduce(jnp.add, log_densities)
 
 
 def _drawn_from(prior: Prior, net: Network, count: int, rng: np.random.Generator) -> Numeric:

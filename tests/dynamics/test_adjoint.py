@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrn
+from jaxrn._fitting import priors
 from jaxrn._solve import tape
 from jaxrn._solve.pullback import pullback
 from jaxrn._solve.settings import adjoint_advantage
@@ -140,3 +141,21 @@ def test_a_fit_uses_and_saves_the_setting(tmp_path):
     assert fit.mode["a"] == pytest.approx((5 + 4 + 2 * 9) / 6, 1e-5)
     fit.save(tmp_path / "fit.nc")
     assert jaxrn.load_fit(tmp_path / "fit.nc")._ode.gradient == "adjoint"
+
+
+def test_many_priors_of_one_family_are_placed_as_a_few_are(monkeypatch):
+    families = [
+        "LogNormal(m, {})",
+        "Uniform(0, {})",
+        "TruncatedNormal(1, {}, 0, inf)",
+        "Gamma({}, 2)",
+    ]
+    lines = [f"k{j} ~ {families[j % 4].format(1 + j)}" for j in range(8)]
+    net = jaxrn.parse("\n".join(["0 -> X @ last; m = 0.3", *lines, "last ~ LogNormal(k0, 1)"]))
+
+    def placed(fewest):
+        monkeypatch.setattr(priors, "_FEWEST_AS_VECTOR", fewest)
+        function = jax.value_and_grad(lambda z: priors.constrain(net, z)[:0:-1], has_aux=True)
+        return np.hstack(jax.tree.leaves(jax.jit(function)(np.linspace(-1, 1, 9))))
+
+    assert_allclose(placed(2), placed(100), 1e-12)
