@@ -9,6 +9,7 @@ from ._analysis.spectrum import Spectrum
 from ._analysis.stationary import Stationary
 from ._equations.lna import Moments
 from ._equations.master_equation import Distribution
+from ._fitting.profile.results import Profile, Profiles
 from ._fitting.result import Fit
 from ._fitting.verify.verification import Verification
 from ._formats.tables import Data
@@ -38,6 +39,8 @@ __all__ = [
     "Moments",
     "Oscillation",
     "Polar",
+    "Profile",
+    "Profiles",
     "Run",
     "Sensitivity",
     "Setup",

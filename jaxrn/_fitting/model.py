@@ -146,6 +146,10 @@ class Model(eqx.Module):
         return -density, point
 
 
+def model_of(study: Study, likelihood: Likelihood) -> Model:
+    return Model(study.net, likelihood.condensed(study.experiments), likelihood, effects_of(study))
+
+
 def prepared(
     net: Network,
     data: Data,
@@ -166,8 +170,7 @@ def prepared(
     ]
     for message in messages:  # before any wait, so that a fit that was not meant can be stopped
         warn(message)
-    experiments = likelihood.condensed(study.experiments)
-    return Model(study.net, experiments, likelihood, effects_of(study)), study, messages
+    return model_of(study, likelihood), study, messages
 
 
 def numpyro_model(

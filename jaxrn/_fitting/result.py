@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,7 @@ from .reporting import inference_data, summarise, truncation_lines
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .profile.results import Profile, Profiles
     from .verify.verification import Verification
 
 _DERIVED = "derived"
@@ -245,6 +246,32 @@ class Fit:
         from .verify.verify import verify
 
         return verify(self, self._words(key), likelihood, evaluations, progress)
+
+    @overload
+    def profile(self, name: str, *, level: float = ..., progress: bool = ...) -> "Profile": ...
+
+    @overload
+    def profile(
+        self, name: list[str] | None = ..., *, level: float = ..., progress: bool = ...
+    ) -> "Profiles": ...
+
+    def profile(
+        self, name: str | list[str] | None = None, *, level: float = 0.95, progress: bool = True
+    ) -> "Profile | Profiles":
+        """The profile likelihood of one fitted value, of a list of them, or of all.
+
+        Priors play no part, except that each value stays within the range of its own.
+
+        Args:
+            name: One name gives a `Profile`. Otherwise there is a mapping from names to them.
+            level: The confidence level of the intervals.
+            progress: Whether to show a progress bar on stderr.
+        """
+        from .profile.profile import profiles
+
+        if isinstance(name, str):
+            return profiles(self, [name], level, progress)[name]
+        return profiles(self, name, level, progress)
 
     def plot(self, *, experiment: str | None = None, kind: str = "data", page: int = 1) -> "Figure":
         """Draw the fit, and return the figure.

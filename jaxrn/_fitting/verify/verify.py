@@ -8,7 +8,6 @@ from jaxtyping import Int
 
 from ..._arrays import seed_of
 from ..._errors import JaxrnError, JaxrnWarning, require_choice, require_count, warn
-from ..._likelihoods.base import Likelihood
 from ..._likelihoods.lna import LinearNoise
 from ..._likelihoods.master.likelihood import Master
 from ..._likelihoods.particle import Particle
@@ -21,7 +20,7 @@ from ..effects import effects_of
 from ..estimates import Estimate
 from ..fitting import fit as refit
 from ..groups import as_groups, posterior_group
-from ..model import FIT_SETTINGS, Model
+from ..model import FIT_SETTINGS, Model, model_of
 from ..posterior import Words
 from ..reporting import truncation_groups
 from ..request import Request
@@ -44,13 +43,9 @@ _DRAWS = (4000, 16_000)  # the second if a long tail needs them
 _FEWEST_EVALUATIONS = 10
 
 
-def _model_of(study: Study, likelihood: Likelihood) -> Model:
-    return Model(study.net, likelihood.condensed(study.experiments), likelihood, effects_of(study))
-
-
 def _exact_for(study: Study, name: str | None, typical: Points, rng: np.random.Generator) -> Exact:
-    master = _model_of(study, _MASTER)
-    particle = _model_of(study, _PARTICLE)
+    master = model_of(study, _MASTER)
+    particle = model_of(study, _PARTICLE)
     if name is None:
         return cheapest(master, particle, typical, rng)
     return Truncated(master, typical) if name == _MASTER.name else Filtered(particle, typical, rng)
@@ -60,7 +55,7 @@ def _weighed(
     fit: Fit, name: str | None, evaluations: int, progress: bool, rng: np.random.Generator
 ) -> tuple[Model, Sample]:
     study = fit._posterior.study
-    noisy = _model_of(study, LinearNoise(FIT_SETTINGS))
+    noisy = model_of(study, LinearNoise(FIT_SETTINGS))
     values = np.stack([fit.samples[name].ravel() for name in noisy.names], axis=1)
     with ContextExecutor(cores() + 1) as pool:
         search = Request(1, 0, 1, _SEARCH_STARTS, 0.8, None, progress, rng, pool)
@@ -134,7 +129,7 @@ def _by_sampling(fit: Fit, words: Words, name: str | None, progress: bool) -> Ve
     """Weights collapse in the many dimensions of `each` values, so chains take their place."""
     study = fit._posterior.study
     if name is None:
-        master = _model_of(study, _MASTER)
+        master = model_of(study, _MASTER)
         try:
             work_of(master, np.zeros((1, master.size)))
             name = _MASTER.name
