@@ -40,6 +40,12 @@ def _is_flat(prior: Prior, net: Network) -> bool:
     return is_named and not _follows_others(prior, net)
 
 
+def _may_have_two_bounds(prior: Prior) -> bool:
+    if prior.distribution is not None:
+        return True
+    return prior.family == "Beta" or "high" in PRIORS[prior.family].arguments
+
+
 def _ends(prior: Prior, net: Network) -> tuple[float, float]:
     """Of the support. One that moves with a fitted value is infinite."""
     if _is_flat(prior, net):  # NumPyro would compile as it built the distribution
@@ -85,13 +91,18 @@ class Box(eqx.Module):
         is_flat = tuple(_is_flat(prior, net) for prior in priors)
         return cls(least, most, lower, upper, scale, tuple(is_log.tolist()), is_flat)
 
+    @classmethod
+    def closed(cls, net: Network) -> "Box | None":
+        """The box, if all of its bounds are finite."""
+        priors = shared_priors(net._structure)
+        if not all(_may_have_two_bounds(prior) for prior in priors):
+            return None
+        box = cls.of(net)
+        return box if np.isfinite(box.upper - box.lower).all() else None
+
     @property
     def bounds(self) -> Bounds:
         return Bounds(*map(np.asarray, (self.lower, self.upper, self.scale)))
-
-    @property
-    def is_closed(self) -> bool:
-        return bool(np.isfinite(self.upper - self.lower).all())
 
     def coordinates(self, values: Points) -> Points:
         return _logs_where(self.is_log, np.asarray(values, float))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
@@ -15,11 +16,13 @@ from .._plots.fits import FittedColumn, plot_fit
 from .._plots.histograms import plot_histograms
 from .._plots.pages import PANELS_ON_A_PAGE, paged
 from .._plots.populations import Population, plot_populations
+from .._plots.waterfalls import plot_waterfall
 from .._simulation.run import Run
 from .histograms import histogram_samples, histograms_of
 from .laws import Sample
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
 from .predictive import noise_arguments
+from .waterfall import SAME_VALUE
 
 _PLOTTED_TIMES = 161
 _MOST_MARKS = 1000
@@ -150,3 +153,14 @@ def population_figure(posterior: Posterior) -> Figure:
             )
         )
     return plot_populations(populations)
+
+
+def waterfall_figure(starts: pd.DataFrame | None) -> Figure:
+    if starts is None:
+        raise JaxrnError(
+            "This fit made no search within bounds. That needs two bounds on every prior, as in "
+            "'k ~ LogUniform(0.001, 1000)', no 'each' values, and the likelihood 'ode', 'lna' or "
+            "'pclna'."
+        )
+    values = starts.objective.to_numpy()
+    return plot_waterfall(values, starts.converged.to_numpy(), starts.index == 0, SAME_VALUE)

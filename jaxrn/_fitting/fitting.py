@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arrays import Seed, is_traced, key_words, seed_of
 from .._errors import (
@@ -23,6 +24,8 @@ from .._runtime import cores
 from .._solve.settings import ODE, checked_settings
 from .._threads import ContextExecutor, workspace
 from . import reporting, sizing
+from .box import Box
+from .boxed import boxed, closed_box
 from .groups import as_groups, posterior_group, scalar_draws
 from .laplace import by_laplace
 from .model import FIT_SETTINGS, Model, prepared
@@ -31,7 +34,9 @@ from .priors import GivenPrior
 from .pseudo_marginal import by_pseudo_marginal
 from .request import Outcome, Request
 from .result import Fit
+from .surface import Surface
 from .variational import by_variational
+from .waterfall import starts_groups, starts_warnings
 
 METHODS: dict[str, Callable[[Model, Request], Outcome]] = {
     "nuts": by_nuts,
@@ -70,6 +75,21 @@ def _within_tolerance(
         model = model.under(outcome.losses.wider)
 
 
+def _values_at_mode(
+    model: Model, box: Box | None, outcome: Outcome
+) -> Float[np.ndarray, " fitted"] | None:
+    if outcome.likelihood.is_random:
+        return None
+    best = outcome.modes[0]
+    if box is None:
+        return best.values
+    ends = best.ends
+    if not ends:
+        surface = Surface(model.under(outcome.likelihood), box)
+        ends = [surface.minimise(box.coordinates(best.values))]
+    return box.values(min(ends, key=lambda end: end.value).x)
+
+
 def fit(
     net: Network,
     data: Table,
@@ -103,7 +123,8 @@ def fit(
         draws: Draws to keep from each chain.
         key: An integer or a JAX key.
         priors: More priors, by name: NumPyro distributions, or text such as "LogNormal(0, 1)".
-        starts: How many optimisations seek the mode at which the chains begin.
+        starts: How many optimisations seek the mode at which the chains begin. If every prior has
+            two bounds, they seek the optimum within those, and `Fit.starts` says how each ended.
         target_accept: The sampler's acceptance rate. Raise it if draws diverge.
         particles: For the "particle" likelihood. By default they are tuned at the mode.
         ode: The solver's settings. The default is `ODE(rtol=1e-6, max_steps=50_000)`.
@@ -125,17 +146,24 @@ def fit(
         raise JaxrnError("fit cannot run under a JAX transformation. Use log_likelihood there.")
     model, study, early_messages = prepared(net, table, input_table, chosen, priors)
 
+    box = closed_box(model)
+    if box is not None and not chosen.is_truncated:  # which is sized in the usual coordinates
+        model = boxed(model, box)
+
     rng = np.random.default_rng(np.asarray(words))
     with workspace(), showing_compilation(progress), ContextExecutor(cores() + 1) as pool:
         request = Request(
             chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
         )
         outcome = _within_tolerance(METHODS[method], model, request)
+        at_mode = _values_at_mode(model, box, outcome)
 
     by_chain = (outcome.chains, draws)
     posterior = posterior_group(model.by_name(outcome.values.reshape(*by_chain, -1)), study)
     samples = scalar_draws(posterior)
+    searched = starts_groups(outcome.modes[0].ends if outcome.modes else ())
     messages = [
+        *starts_warnings(searched),
         *reporting.sampler_warnings(samples, outcome.statistics, 2**MAX_TREE_DEPTH - 1),
         *reporting.rival_warnings(outcome.modes, outcome.zs, model.names),
         *outcome.messages,
@@ -144,10 +172,8 @@ def fit(
         warn(message)
     terms = outcome.terms.reshape(*by_chain, *outcome.terms.shape[1:])
     used = outcome.likelihood
-    mode = {}
-    if not used.is_random:
-        mode = {name: v.tolist() for name, v in model.by_name(outcome.modes[0].values).items()}
-    groups = as_groups(posterior, outcome.statistics, terms, study, used)
+    mode = {} if at_mode is None else {n: v.tolist() for n, v in model.by_name(at_mode).items()}
+    groups = as_groups(posterior, outcome.statistics, terms, study, used) | searched
     if used.is_truncated and outcome.losses is not None:
         groups |= reporting.truncation_groups(outcome.losses, by_chain, used.describe_truncation())
     return Fit(

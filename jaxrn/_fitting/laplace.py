@@ -10,6 +10,7 @@ from .request import Outcome, Request, likelihood_warnings
 from .sizing import losses_at
 
 _NEWTON_STEPS = 4
+_FAR = "The posterior is far from Gaussian"
 # Past any of these, a Gaussian is said not to be like the posterior.
 _LEAST_EFFECTIVE_SHARE = 0.03
 _LEAST_POSSIBLE_SHARE = 0.98
@@ -52,7 +53,7 @@ def gaussian_outcome(
         or possible.mean() < _LEAST_POSSIBLE_SHARE
     ):
         messages.append(
-            f"The posterior is far from Gaussian: weighted towards it, these {count} draws are "
+            f"{_FAR}: weighted towards it, these {count} draws are "
             f"worth {effective:.0f}, and {np.sum(~possible)} were impossible. Trust only the "
             f"centre, or use method='nuts'."
         )
@@ -68,4 +69,13 @@ def gaussian_outcome(
 def by_laplace(model: Model, request: Request) -> Outcome:
     evaluate, (best, *rivals) = request.modes(model)
     best = polished(evaluate, best)
-    return gaussian_outcome(evaluate, best, [best, *rivals], request)
+    outcome = gaussian_outcome(evaluate, best, [best, *rivals], request)
+    if not best.narrowed:
+        return outcome
+    message = (
+        f"{_FAR}: it bends away along {best.narrowed} of its "
+        f"{len(best.z)} axes, as where the data fix only a combination of values. These draws stay "
+        f"near the optimum, so they understate the uncertainty. Use fit.profile, or method='nuts'."
+    )
+    others = [text for text in outcome.messages if not text.startswith(_FAR)]
+    return outcome._replace(messages=[message, *others])

@@ -1,6 +1,6 @@
 """Finds the posterior's modes from the prior alone, with a Gaussian approximation to each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from .curvature import laplace_factor
 from .evaluator import Evaluation, Evaluator
 from .optimum import descend
 from .priors import draw_priors, unconstrain
+from .trust_region import Optimum
 
 _CANDIDATES_PER_START = 8
 _NEAR = slice(4, None, 4)  # the candidates that stay near the model's own values
@@ -45,6 +46,8 @@ class Mode(NamedTuple):
     potential: float
     steps: int
     widths: Float[np.ndarray, " residual"] = np.zeros(0)
+    narrowed: int = 0  # how many of the factor's axes were cut short, to stay on a curved ridge
+    ends: Sequence[Optimum] = ()  # for the best mode of a search within bounds, all of its starts
 
     @property
     def log_mass(self) -> float:
@@ -99,7 +102,7 @@ def of_shared(points: Candidates, net: Network) -> Candidates:
     return Candidates(points.zs[:, is_shared], points.scale[is_shared])
 
 
-def _no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
+def no_start(evaluate: Evaluator, results: Evaluation) -> JaxrnError:
     solved = np.flatnonzero(results.status == Status.OK)
     if len(solved):
         cause = (
@@ -122,7 +125,7 @@ def climb(
     results = evaluate(pool.zs)
     finite = np.flatnonzero(np.isfinite(results.potential))
     if not len(finite):
-        raise _no_start(evaluate, results)
+        raise no_start(evaluate, results)
     best = finite[np.argsort(results.potential[finite])][: (starts + 1) // 2]
     chosen = np.array(list(dict.fromkeys([*best, *finite]))[:starts])
     zs = first = pool.zs[np.resize(chosen, starts)]
@@ -150,13 +153,13 @@ def distinct_modes(
         is_negligible = bool(modes) and potential > modes[0].potential + _NEGLIGIBLE + zs.shape[1]
         if is_negligible or len(modes) == _MOST_MODES:
             break
-        if not any(_connected(evaluate, mode, zs[i], potential) for mode in modes):
+        if not any(is_connected(evaluate, mode, zs[i], potential) for mode in modes):
             factor = laplace_factor(evaluate, zs[i], pool.scale, pool.spread)
             modes.append(Mode(zs[i], factor, results.values[i], potential, int(results.steps[i])))
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _connected(evaluate: Evaluator, mode: Mode, z: np.ndarray, potential: float) -> bool:
+def is_connected(evaluate: Evaluator, mode: Mode, z: np.ndarray, potential: float) -> bool:
     """Whether no barrier stands on the straight line from the mode to the point."""
     if np.linalg.norm(np.linalg.solve(mode.factor, z - mode.z)) < 1:
         return True

@@ -10,9 +10,12 @@ from tqdm import tqdm
 
 from .._likelihoods.base import Likelihood
 from .._progress import progress_bar
+from .boxed import BoxedModel
+from .boxed_modes import modes_from
 from .evaluator import Evaluation, Evaluator
 from .model import Model
 from .modes import ROUNDS, Mode
+from .multistart import search_box
 from .search import search
 from .sizing import Losses
 
@@ -31,6 +34,12 @@ class Request(NamedTuple):
     def modes(
         self, model: Model, compile_ahead: Callable[[Model], object] = lambda _: None
     ) -> tuple[Evaluator, list[Mode]]:
+        if isinstance(model, BoxedModel):
+            within, ends = search_box(
+                model, self.starts, self.rng, self.pool, self.progress, compile_ahead
+            )
+            best, *rivals = modes_from(within, ends, self.rng)
+            return within, [best._replace(ends=ends), *rivals]
         with progress_bar(ROUNDS, "Finding the mode", "step", self.progress) as bar:
             return search(model, self.starts, self.rng, self.pool, bar.update, compile_ahead)
 

@@ -34,6 +34,7 @@ from .derived import Saved, as_dataset, by_entry, derived_draws, from_dataset
 from .groups import scalar_draws
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
 from .reporting import inference_data, summarise, truncation_lines
+from .waterfall import starts_lines, starts_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +62,8 @@ class Fit:
         mode: The fitted values where the posterior density is greatest, on the scale that is
             sampled: the logarithm of a positive value. An `each` value has a list, and the shared
             values are then near their marginal mode. Empty for the "particle" likelihood, and
-            for a corrected fit.
+            for a corrected fit. If every prior has two bounds, it is instead the optimum within
+            them on each prior's own scale, so under flat priors the maximum-likelihood point.
         particles: How many the "particle" likelihood used.
         inputs: The separate table of doses and inputs, if there was one.
     """
@@ -93,6 +95,15 @@ class Fit:
         if self.net is None:
             return self._saved_derived.draws if self._saved_derived else {}
         return derived_draws(self._posterior.study, self.samples)
+
+    @property
+    def starts(self) -> pd.DataFrame | None:
+        """How each start of a search within bounds ended, best first. None after any other search.
+
+        `objective` is minus the log likelihood, less the log density of any prior that is not flat.
+        It is infinite for a start that failed. Start 0 began at the model's own values.
+        """
+        return starts_table(self._groups)
 
     def derived_summary(self) -> pd.DataFrame:
         """A row for each derived value: mean, sd and quantiles."""
@@ -152,7 +163,7 @@ class Fit:
 
     def __repr__(self) -> str:
         heading = f"Fit by {self.method} under the {self.likelihood} likelihood"
-        return "\n".join([heading, self._tables(), *self.warnings])
+        return "\n".join([heading, self._tables(), *starts_lines(self._groups), *self.warnings])
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
@@ -281,13 +292,15 @@ class Fit:
             kind: "data" has a panel for each column of each experiment, with 90% credible and
                 prediction bands; for snapshots, each histogram against its fitted law.
                 "population" sets each `each` value's members against their spread. "derived" has a
-                histogram of each derived value.
+                histogram of each derived value. "waterfall" has the final values of `starts`.
             page: Which 24 panels to draw. The figure says if there are more.
         """
         from .._plots.populations import plot_draws
-        from .figures import data_figure, population_figure
+        from .figures import data_figure, population_figure, waterfall_figure
 
-        require_choice("kind of plot", kind, ("data", "population", "derived"))
+        require_choice("kind of plot", kind, ("data", "population", "derived", "waterfall"))
+        if kind == "waterfall":
+            return waterfall_figure(self.starts)
         if kind == "population":
             return population_figure(self._posterior)
         number = None if experiment is None else self._posterior.number_of(experiment)

@@ -3,29 +3,42 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTreeDef
 
+from .._arrays import Numeric
 from .._errors import UnsupportedError
 from .._likelihoods.scores import scores
 from .._network.network import packed
 from .._patience import patiently
 from .._runtime import QUICK_COMPILE, tuned_jit
 from .._status import Status
+from .._threads import is_abandoned
 from .box import Box
+from .evaluator import _kept_terms as kept_terms
 from .model import Model
 from .trust_region import MOST_EVALUATIONS, TOLERANCE, Local, Mask, Optimum, Vector, minimise
 
 _SCALARS = 3  # the value, the status and the steps
 
 
+class Reading(NamedTuple):
+    """As in `Evaluation`."""
+
+    terms: Float[Numeric, "experiment time column"]
+    doubt: Float[Numeric, ""]
+    peaks: Float[Numeric, " species"]
+
+
 def _local(
     layout: PyTreeDef, leaves: list[Array], request: Float[Array, " fitted+2"]
-) -> Float[Array, " entry"]:
-    """One array in and one out, since each costs as much as a few steps of a small solve."""
+) -> tuple[Float[Array, " entry"], Reading]:
+    """A `Local` is one array, since each costs as much as a few steps of a small solve."""
     model, box = jax.tree.unflatten(layout, leaves)
     x = request[:-2]
     with_prior = request[-2] > 0
@@ -40,7 +53,12 @@ def _local(
     curvature = found.information - jnp.where(with_prior & jnp.isfinite(bend), bend, 0.0)
     report = found.details.report
     scalars = jnp.stack([value, jnp.max(report.status), jnp.max(report.steps)], dtype=float)
-    return jnp.concatenate([scalars, gradient, curvature.ravel()])
+    reading = Reading(
+        kept_terms(model, found.details.terms),
+        model.likelihood.doubt(found.details),
+        jnp.max(found.details.peaks, axis=0)[: len(model.net.species)],
+    )
+    return jnp.concatenate([scalars, gradient, curvature.ravel()]), reading
 
 
 class Surface:
@@ -67,13 +85,23 @@ class Surface:
 
     def __call__(self, x: Vector, with_prior: bool = True, horizon: float = np.inf) -> Local:
         """Rows after the horizon are left out."""
-        result = np.asarray(self._program(self._leaves, np.append(x, (with_prior, horizon))))
+        return self._run(x, with_prior, horizon)[0]
+
+    def in_detail(self, x: Vector, horizon: float) -> tuple[Local, Reading]:
+        local, reading = self._run(x, True, horizon)
+        return local, Reading(*map(np.asarray, reading))
+
+    def _run(self, x: Vector, with_prior: bool, horizon: float) -> tuple[Local, Reading]:
+        if is_abandoned():
+            raise CancelledError
+        flat, reading = self._program(self._leaves, np.append(x, (with_prior, horizon)))
+        result = np.asarray(flat)
         value, status, steps = result[:_SCALARS].tolist()
         gradient = result[_SCALARS : _SCALARS + len(x)]
         curvature = result[_SCALARS + len(x) :].reshape(len(x), -1)
         if status != Status.OK or not np.isfinite(result).all():
             value = np.inf
-        return Local(value, gradient, curvature, int(status), int(steps))
+        return Local(value, gradient, curvature, int(status), int(steps)), reading
 
     def minimise(
         self,

@@ -12,6 +12,7 @@ from jaxrn._fitting.trust_region import Bounds, Local, minimise
 from jaxrn._likelihoods.table import likelihood_named
 from jaxrn._status import Status
 
+pytestmark = pytest.mark.filterwarnings("ignore:The posterior is far from Gaussian")
 TIMES = np.arange(1.0, 9.0)
 SEEN = 10 * np.exp(-0.3 * TIMES) + np.random.default_rng(0).normal(0, 0.3, 8)
 
@@ -101,3 +102,47 @@ def test_the_surface_has_the_closed_forms_gradient_and_information():
     log_prior = stats.norm.logpdf(x[1:], [9, 0], [2, 1]).sum()
     assert both.value == pytest.approx(alone.value - log_prior)
     np.testing.assert_allclose(both.curvature - alone.curvature, np.diag([0, 0.25, 1]), atol=1e-9)
+
+
+DECAY = "X -> 0 @ k; observe y ~ Normal(X, sd); sd ~ LogUniform(1e-3, 100)\n"
+TABLE = pd.DataFrame({"time": TIMES, "y": SEEN})
+
+
+def fitted(text, table=TABLE, **options):
+    options = {"method": "map", "starts": 8, "draws": 400, "progress": False} | options
+    return jaxrn.fit(jaxrn.parse(text), table, **options)
+
+
+@pytest.fixture(scope="module")
+def decay_fit():
+    return fitted(DECAY + "k ~ LogUniform(1e-3, 10); X ~ Uniform(0, 50)")
+
+
+def test_the_mode_under_flat_priors_is_the_maximum_likelihood_point(decay_fit):
+    (k, x), _ = optimize.curve_fit(lambda t, k, x: x * np.exp(-k * t), TIMES, SEEN, (0.3, 10))
+    residuals = SEEN - x * np.exp(-k * TIMES)
+    sd = np.sqrt(np.mean(residuals**2))
+    assert decay_fit.mode == pytest.approx({"k": k, "X": x, "sd": sd}, rel=1e-4)
+    least = -stats.norm.logpdf(residuals, 0, sd).sum()
+    assert decay_fit.starts.objective.iloc[0] == pytest.approx(least, abs=1e-4)
+
+
+def test_the_mode_may_lie_on_a_bound_and_the_draws_lie_within():
+    fit = fitted(DECAY + "k ~ LogUniform(1e-3, 0.2); X ~ Uniform(0, 50)")
+    shape = np.exp(-0.2 * TIMES)
+    assert fit.mode["k"] == 0.2
+    assert fit.mode["X"] == pytest.approx(SEEN @ shape / (shape @ shape), rel=1e-5)
+    assert fit.samples["k"].max() < 0.2
+    assert np.median(fit.samples["k"]) > 0.17
+
+
+def test_the_starts_are_printed_saved_and_plotted(decay_fit, tmp_path):
+    found = decay_fit.starts.found_best.drop(0).sum()
+    assert found > 1
+    assert f"Of 7 random starts, {found} found it" in repr(decay_fit)
+    decay_fit.save(tmp_path / "fit.nc")
+    again = jaxrn.load_fit(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(again.starts, decay_fit.starts)
+    legend = again.plot(kind="waterfall").axes[0].get_legend()
+    assert f"found the best ({found})" in [text.get_text() for text in legend.get_texts()]
+    assert "starts" in dir(again.idata)
