@@ -177,7 +177,7 @@ def fit(
     if used.is_truncated and outcome.losses is not None:
         groups |= reporting.truncation_groups(outcome.losses, by_chain, used.describe_truncation())
     return Fit(
-        net=model.net,
+        net=study.net,
         data=study.data,
         likelihood=likelihood,
         method=method,

@@ -18,7 +18,7 @@ from .._likelihoods.base import Details, Key, Likelihood
 from .._likelihoods.log_likelihood import compiled
 from .._likelihoods.own_values import given_own_values
 from .._likelihoods.table import likelihood_named
-from .._network.network import Network, checked
+from .._network.network import Network, checked, packed
 from .._observation.experiment import Experiments
 from .._observation.grouping import OwnValues
 from .._observation.study import Study, study_of
@@ -102,7 +102,7 @@ class Model(eqx.Module):
         net = through_priors(self.net, shared_priors(self.net._structure), _site)
         by_group, own = self.effects.sample(net, self.experiments.stacked.conditions, plated)
         used, own = self._used(net, own) if own else (net, own)
-        value = compiled(self.likelihood, used, self.experiments, own=own)[0]
+        value = compiled(self.likelihood, packed(used), self.experiments, own=own)[0]
         numpyro.factor(_LIKELIHOOD_SITE, value)
         return net.replace(by_group)
 
@@ -147,7 +147,7 @@ class Model(eqx.Module):
 
 
 def model_of(study: Study, likelihood: Likelihood) -> Model:
-    return Model(study.net, likelihood.condensed(study.experiments), likelihood, effects_of(study))
+    return Model(packed(study.net), likelihood.condensed(study.experiments), likelihood, effects_of(study))
 
 
 def prepared(
@@ -196,7 +196,8 @@ def numpyro_model(
             f"samplers would give a wrong posterior. Use jaxrn.fit, or likelihood='lna'."
         )
     input_table = None if inputs is None else read_data(inputs)
-    model, _, _ = prepared(net, read_data(data), input_table, chosen, priors)
+    model, study, _ = prepared(net, read_data(data), input_table, chosen, priors)
+    model = dataclasses.replace(model, net=study.net)  # the user is handed it, so not packed
     sized = chosen.holding(model.net, model.experiments, limits or {})
     model = model.under(sized.for_compiled_code())
 

@@ -12,7 +12,7 @@ from .._language.expression import TIME, Call, Expression, Name, call, names_in,
 from .._language.operations import evaluate
 from .._language.statements import Let
 from .._network.network import Network
-from .._network.numbers import Numbers, selected
+from .._network.numbers import selected, with_values
 from .._network.structure import SIZE, START_TIME, Structure
 from .switches import JUMPS
 from .timing import SAME_INSTANT
@@ -29,10 +29,7 @@ def pace_name(reaction: int) -> str:
 
 
 def with_paces(numbers: Any, paces: Float[Numeric, " reaction"]) -> Any:
-    names = tuple(map(pace_name, range(len(paces))))
-    if isinstance(numbers, Numbers):
-        return numbers.with_table(names, paces)
-    return numbers | {name: paces[j, ...] for j, name in enumerate(names)}
+    return with_values(numbers, tuple(map(pace_name, range(len(paces)))), paces)
 
 
 def _for_jumps(name: str) -> str:

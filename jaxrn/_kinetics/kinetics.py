@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Numeric, matmul, stack
+from .._arrays import Numeric, is_traced, matmul, stack
 from .._language.expression import TIME, Expression, Number
 from .._language.operations import evaluate
 from .._language.statements import JUMP, expressions_of
@@ -89,6 +89,15 @@ class Kinetics(eqx.Module):
         species = self.written.species
         return Starts(Numbers(species, (species,), (x,), {}))
 
+    def starts_with(
+        self, is_replaced: Bool[np.ndarray, " species"], x: Float[Array, " species"]
+    ) -> tuple[Numeric, ...] | Starts:
+        """`starts`, with some taken from x. The rest cost no sensitivity that they did not."""
+        if isinstance(self.starts, Starts):
+            names = tuple(itertools.compress(self.written.species, is_replaced))
+            return Starts(self.starts.numbers.with_table(names, x[np.flatnonzero(is_replaced)]))
+        return tuple(x[i] if is_replaced[i] else own for i, own in enumerate(self.starts))
+
     def holding(self, times: tuple[Numeric, ...]) -> Kinetics:
         """The same kinetics with each timed switch held as it stands at its own of the `times`."""
         return Kinetics(self.written, self.constants, self.starts, self.t0, times)
@@ -135,8 +144,11 @@ class Kinetics(eqx.Module):
     def stoichiometry(self) -> Float[Numeric, "species reaction"]:
         """S. It stays a NumPy constant unless a coefficient is traced."""
         structure = self.structure
-        if self.written.is_large and sparse_changes(self.written).factors is not None:
-            return self.changed_by(np.eye(len(structure.channels)))
+        if self.written.is_large and (factors := self.change_factors()) is not None:
+            factors = factors if is_traced(factors) else np.asarray(factors)
+            return sparse_changes(self.written).matrix.scaled(
+                factors, np.eye(len(structure.channels))
+            )
         matrix: Numeric = np.zeros((len(structure.species), len(structure.channels)))
         variable = []
         for column, (written, change) in enumerate(
@@ -226,6 +238,14 @@ class Kinetics(eqx.Module):
     def jacobian_entries(self, t: Numeric, x: Float[Array, " species"]) -> Float[Array, " entry"]:
         """∂F/∂x, at the places of `jacobian_pattern`."""
         return self.rates_and_jacobian(t, x)[1]
+
+    def dense_jacobian(
+        self, t: Numeric, x: Float[Array, " species"]
+    ) -> Float[Array, "species species"]:
+        if not self.written.is_large:
+            return jax.jacfwd(self.drift, 1)(t, x)
+        pattern, entries = linearisation(self.written).pattern, self.jacobian_entries(t, x)
+        return jnp.zeros((len(x), len(x))).at[pattern.rows, pattern.columns].set(entries)
 
     def crossing(self, gap: Expression) -> tuple[Array, Array]:
         """When an expression linear in time is zero, and its sign from then on."""

@@ -14,12 +14,14 @@ from .._errors import UnsupportedError
 from .._language.expression import COMPARISONS, TIME, Call, Expression, Name, Number, call, walk
 from .._language.operations import evaluate
 from .._network.network import Network
+from .._network.numbers import with_values
 from .._network.printing import event_text
 from .._network.structure import START_TIME, Structure
 from .._network.tables import Lookup, TimesPassed
 from .frozen import frozen
 from .intervals import bounds
 from .kinetics import Kinetics
+from .ranges import ranges
 from .switches import is_linear_in_time, switches
 from .triggers import inlined_conditions, triggers
 
@@ -159,15 +161,19 @@ def finite_times(
 def is_over(kinetics: Kinetics, t: Numeric, x: Float[Array, " species"]) -> Bool[Array, ""]:
     """Whether from `t` on nothing depends on time."""
     structure = kinetics.written
-    laws = [channel.law for channel in structure.channels]
-    ranges = bounds(structure, laws, kinetics.scope(t, x), (t, jnp.asarray(_LATE)))
-    are_fixed = jnp.array([low == high for low, high in ranges], bool)
+    laws = tuple(channel.law for channel in structure.channels)
+    times = t, jnp.asarray(_LATE)
+    if structure.is_large and laws:
+        are_fixed = jnp.equal(*ranges(kinetics, structure, laws, times, x))
+    else:
+        found = bounds(structure, laws, kinetics.scope(t, x), times)
+        are_fixed = jnp.array([low == high for low, high in found], bool)
     return jnp.all(are_fixed) & (last_change(kinetics) <= t)
 
 
 def left_alone(kinetics: Kinetics, x: Float[Array, "species *lane"]) -> Network:
     """The network that goes on from the state `x`, once nothing depends on time."""
     structure = kinetics.written
-    values = kinetics.constants | dict(zip(structure.species, x, strict=True))
+    values = with_values(kinetics.constants, structure.species, x)
     late = np.asarray(_LATE)
     return frozen(structure, values | {START_TIME: kinetics.t0}, late, late)

@@ -129,9 +129,11 @@ class Numbers(Mapping[str, Numeric]):
         return not any(getattr(value, "ndim", 0) for value in self.loose.values())
 
     def vector(self, names: Names) -> Float[Numeric, "name ..."]:
-        if not names or not self.are_single:
-            return stack([self[name] for name in names])
+        if not names:
+            return np.zeros(0)
         picks, loose, order = _reading(self.listings, tuple(self.loose), names)
+        if any(np.ndim(self.loose[name]) for name in loose):
+            return stack([self[name] for name in names])
         parts = [pick @ self.tables[k] for k, pick in picks.items()]
         parts += [stack([self.loose[name] for name in loose])] if loose else []
         return order @ (parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts))
@@ -142,6 +144,12 @@ def selected(numbers: Mapping[str, Numeric], names: Iterable[str]) -> Any:
     if isinstance(numbers, Numbers):
         return numbers.only(tuple(names))
     return {name: numbers[name] for name in names}
+
+
+def with_values(numbers: Any, names: Names, values: Float[Numeric, "name *lane"]) -> Any:
+    if isinstance(numbers, Numbers) and values.ndim == 1:
+        return numbers.with_table(names, values)
+    return numbers | {name: values[k, ...] for k, name in enumerate(names)}
 
 
 def vector_of(numbers: Mapping[str, Numeric], names: Names) -> Float[Numeric, "name ..."]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Numeric, matmul
-from .._kinetics.frozen import pace_name
+from .._kinetics.frozen import with_paces
 from .._kinetics.kinetics import Kinetics
 from .._network.conservation import reduction
 from .._status import Status
@@ -44,8 +44,7 @@ class Relaxation(NamedTuple):
 
 
 def paced(kinetics: Kinetics, paces: Float[Array, " reaction"]) -> Kinetics:
-    named = {pace_name(j): pace for j, pace in enumerate(paces)}
-    return dataclasses.replace(kinetics, constants=kinetics.constants | named)
+    return dataclasses.replace(kinetics, constants=with_paces(kinetics.constants, paces))
 
 
 def stiff(ode: ODE) -> ODE:
@@ -73,7 +72,7 @@ def _can_fire(kinetics: Kinetics) -> Bool[Array, " reaction"]:
 
 
 def _jacobian(kinetics: Kinetics, x: State) -> Float[Array, "species species"]:
-    jacobian = jax.jacfwd(kinetics.drift, 1)(0.0, x)
+    jacobian = kinetics.dense_jacobian(0.0, x)
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
 
 
@@ -143,7 +142,7 @@ def relaxation(
 
     def double(at: _Search) -> _Search:
         span = jnp.where(at.elapsed > 0, at.elapsed, first_span)
-        here = dataclasses.replace(confined, starts=tuple(kinetics.feasible(at.x)))
+        here = dataclasses.replace(confined, starts=kinetics.starts_from(kinetics.feasible(at.x)))
         ends, report = solve(flow, stiff(ode), here, span[None])
         x = ends[0]
         elapsed = at.elapsed + span

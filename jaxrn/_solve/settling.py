@@ -115,10 +115,7 @@ def solve_settling(
         return onward(flow, ode, kinetics, jnp.asarray(ts), extra)
     species = len(kinetics.starts)
     y, status = _settled(flow, ode, kinetics.rest, flow.start(kinetics.rest, None))
-    starts = tuple(
-        own if is_kept else rested
-        for own, rested, is_kept in zip(kinetics.starts, y, unmoved(kinetics.written), strict=False)
-    )
+    starts = kinetics.starts_with(~unmoved(kinetics.written), y[:species])
     from_rest = flow._replace(
         start=lambda kinetics, both: jnp.append(kinetics.start, both[1]),
         field=lambda kinetics, t, y, _: flow.field(kinetics, t, y, None),
