@@ -1,7 +1,6 @@
 """The linear noise approximation: x' = F and V' = JV + VJᵀ + D, with covariance V / size."""
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -147,7 +146,7 @@ class MomentEquations:
         mean, move = self.acted(act, mean)
         return self.pack(mean, carried(move, v))
 
-    def flow(self, **overrides: Callable[..., PyTree]) -> Flow:
+    def flow(self, **overrides: PyTree) -> Flow:
         flow = Flow(self.start, self.field, magnitude=self.magnitude, jump=self.jump)
         return flow._replace(**overrides)
 

@@ -147,7 +147,9 @@ class Model(eqx.Module):
 
 
 def model_of(study: Study, likelihood: Likelihood) -> Model:
-    return Model(packed(study.net), likelihood.condensed(study.experiments), likelihood, effects_of(study))
+    return Model(
+        packed(study.net), likelihood.condensed(study.experiments), likelihood, effects_of(study)
+    )
 
 
 def prepared(

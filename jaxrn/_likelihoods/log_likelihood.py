@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numeric, Seed, concrete, is_traced, key_words, under_transformation, untraced
 from .._errors import JaxrnError, listing, warn
 from .._formats.tables import Table, read_data
-from .._network.network import Network, checked
+from .._network.network import Network, checked, packed
 from .._network.printing import observation_text
 from .._observation.experiment import Experiments
 from .._observation.grouping import OwnValues, own_values, without_own_values
@@ -44,6 +44,7 @@ def _by_one_solver(
     likelihood: Likelihood, net: Network, experiments: Experiments, key: Key, own: OwnValues
 ) -> tuple[Float[Array, ""], Details, Float[Array, ""]]:
     """`compiled`, without the stiff solver if an eager call does not need it."""
+    net = packed(net)
     is_eager = not (is_traced(net, experiments, own) or under_transformation())
     if not is_eager or likelihood.is_random or likelihood.is_truncated:
         return patient(compiled)(likelihood, net, experiments, key, own)

@@ -72,9 +72,10 @@ class Network:
         t0: The time at which the starts hold.
     """
 
-    __slots__ = ("_numbers", "_structure")
+    __slots__ = ("_numbers", "_packed", "_structure")
     _structure: Structure
     _numbers: dict[str, Numeric]
+    _packed: Network  # kept once a large network of concrete single numbers has been checked
 
     def __init__(
         self,
@@ -267,6 +268,8 @@ def packed(net: Network) -> Network:
     """If it is large, the network with one leaf for all of its concrete single numbers."""
     if isinstance(net, _Packed) or not net._structure.is_large:
         return net
+    if hasattr(net, "_packed"):
+        return net._packed
     numbers: Any = packed_numbers(net._structure, net._numbers)
     return Network._of(net._structure, numbers)
 
@@ -295,6 +298,7 @@ def _is_plain(value: Numeric) -> bool:
 
 
 def per_path_names(net: Network) -> list[str]:
+    net = getattr(net, "_packed", net)
     return [name for name, value in loose_in(net._numbers).items() if _has_axes(value)]
 
 
@@ -306,10 +310,16 @@ def checked(net: Network, *, per_path: bool = False) -> Network:
             f"Expected a Network, got {type(net).__name__}. Make one with jaxrn.parse(text), "
             "jaxrn.load(path) or a call such as jaxrn.models.brusselator()."
         )
+    if hasattr(net, "_packed"):
+        return net
     if not per_path and (arrays := per_path_names(net)):
         raise JaxrnError(
             f"{listing(arrays)} must be one number here, not an array. For a sweep, use jax.vmap."
         )
-    net = net.replace({n: v for n, v in loose_in(net._numbers).items() if not _is_plain(v)})
-    check_values(net._structure, packed(net)._values)
+    if unready := {n: v for n, v in loose_in(net._numbers).items() if not _is_plain(v)}:
+        net = net.replace(unready)
+    compact = packed(net)
+    check_values(net._structure, compact._values)
+    if compact is not net and not loose_in(compact._numbers):
+        net._packed = compact
     return net

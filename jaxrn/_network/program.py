@@ -58,7 +58,7 @@ def _by_member(function: Callable[..., Numeric], operands: Sequence[Block], coun
     return values.astype(float)
 
 
-def _shape(graph: Graph, number: int) -> Hashable:
+def _shape(graph: Graph, number: int) -> tuple[object, ...]:
     node = graph.nodes[number]
     if not isinstance(node, Applied):
         return type(node), graph.paces[number]
@@ -228,7 +228,7 @@ class Program:
         sums = self._sums(rows, terms, signs, len(members))
         shifted = {k: node.offset for k, node in enumerate(members) if node.offset is not None}
         if not shifted:
-            return sums
+            return sums.__call__
         offsets = self._sums(list(shifted), list(shifted.values()), None, len(members))
         return lambda blocks: sums(blocks) + offsets(blocks)
 

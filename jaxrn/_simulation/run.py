@@ -16,6 +16,7 @@ from .._kinetics.long_run import inf_as_late
 from .._language.expression import Name
 from .._language.statements import Let, fired_name, fired_reaction
 from .._network.network import Network, build, per_path_names
+from .._network.scope import Scope
 from .._network.tables import per_interval
 from .._status import StatusField, WithStatus
 from .hosts import locally
@@ -88,7 +89,7 @@ class Run(WithStatus, eqx.Module):
         spare = (1,) * (self.ys.ndim - 1 - np.ndim(value))
         return namespace(value).reshape(value, np.shape(value) + spare)
 
-    def _scope(self) -> dict[str, Numeric]:
+    def _scope(self) -> dict[str, Numeric] | Scope:
         states = [self.ys[..., i] for i in range(len(self.species))]
         if self.net is None:
             return dict(zip(self.species, states, strict=True)) | self.tracked

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numeric, Tensor
 from .._equations.event_count import expected_events
 from .._errors import require_positive
-from .._kinetics.counts import JumpProcess, is_vector
+from .._kinetics.counts import Counts, JumpProcess, is_vector
 from .._network.network import Network
 from .._network.structure import Structure
 from .._solve.stepping import select
@@ -63,6 +63,7 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
     assert lane.window is not None and lane.events is not None
     end, is_clear = step.clear_until(lane, lane.t + lane.window)
     _, highs = step.process.propensity_bounds((lane.t, end), lane.counts)
+    ceiling: Numeric
     if is_vector(highs):
         ceiling = jnp.sum(jnp.maximum(highs, 0.0))
     else:
@@ -76,6 +77,7 @@ def _thinned_step(step: Step, lane: Lane) -> Lane:
     height = uniform(step.stream.word(2 * lane.steps + 1)) * ceiling
     mark = jnp.where(is_proposed, height, np.inf)
     propensities = step.propensities(when, lane.counts)
+    counts: Counts
     if is_vector(propensities):
         words = (step.stream.word(-2 * lane.steps - k) for k in (1, 2))
         reaction, total = choose(propensities, *words)
