@@ -19,14 +19,7 @@ OBSERVED = 3
 HORIZON = 10.0
 FAST = 1e4  # a stiff network's quickest rates, over its usual ones
 # The likelihood, the species, the rates, and whether it is stiff.
-CASES = [
-    ("ode", 10, 20, False),
-    ("ode", 30, 100, False),
-    ("ode", 50, 100, False),
-    ("ode", 30, 100, True),
-    ("lna", 10, 10, False),
-    ("lna", 30, 30, False),
-]
+CASES = [("ode", 30, 100, False), ("ode", 30, 100, True), ("lna", 30, 30, False)]
 
 
 def network(species, rates, is_stiff=False):

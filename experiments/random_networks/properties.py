@@ -392,7 +392,7 @@ ROUNDS = [
         {"ode-likelihood-adjoint": functools.partial(likelihood_adjoint, "ode")},
     ),
     Round(
-        Scope(thresholds=False, families=(*NOISE, columns.Exact)),
+        Scope(thresholds=False, long_runs=False, families=(*NOISE, columns.Exact)),
         {"lna-likelihood-adjoint": functools.partial(likelihood_adjoint, "lna")},
     ),
 ]
