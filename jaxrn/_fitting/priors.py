@@ -218,6 +218,22 @@ def constrain(
     return net, in_order, functools.reduce(jnp.add, log_densities)
 
 
+@jax.jit
+def unconstrain(net: Network, points: Float[Array, "point fitted"]) -> Float[Array, "point fitted"]:
+    def one(values: Float[Array, " fitted"]) -> Float[Array, " fitted"]:
+        coordinates: list[Array] = []
+
+        def site(name: str, distribution: dist.Distribution) -> Array:
+            value = values[len(coordinates)]
+            coordinates.append(dist.biject_to(distribution.support).inv(value))
+            return value
+
+        through_priors(net, net._structure.priors, site)
+        return jnp.stack(coordinates)
+
+    return jax.vmap(one)(points)
+
+
 def _drawn_from(prior: Prior, net: Network, count: int, rng: np.random.Generator) -> Numeric:
     """A stratified sample. The network may have a value for each draw."""
     if prior.distribution is not None:
