@@ -1,5 +1,6 @@
 """Solves an equation built on a network's kinetics at given times, stopping at every switch."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -166,7 +167,7 @@ def settled(ode: ODE, structure: Structure) -> ODE:
     """
     is_auto = isinstance(ode.solver, str) and ode.solver == "auto"
     if is_auto and len(structure.species) >= _FEWEST_ALWAYS_STIFF:
-        return ODE(**vars(ode) | {"solver": "stiff"})
+        return dataclasses.replace(ode, solver="stiff")
     return ode
 
 

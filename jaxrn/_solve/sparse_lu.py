@@ -64,7 +64,7 @@ def _swept(x: Sides, sweep: Sweep, weights: Array, transposed: bool) -> Sides:
         (target, source), weight = operation
         return _put(x, target, _at(x, target) - weight * _at(x, source)), None
 
-    table = np.stack(ends, axis=1).astype(np.uint32)
+    table = jnp.asarray(np.stack(ends, axis=1).astype(np.uint32))
     return jax.lax.scan(subtract, x, (table, weights), reverse=transposed)[0]
 
 
