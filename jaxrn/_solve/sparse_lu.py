@@ -41,7 +41,8 @@ def _eliminated(plan: Plan, slots: Slots) -> Slots:
         target, below, beside, pivot = (_at(slots, place) for place in places)
         return _put(slots, places[0], target - below / pivot * beside), None
 
-    return jax.lax.scan(update, slots, plan.updates)[0] if len(plan.updates) else slots
+    table = jnp.asarray(plan.updates)
+    return jax.lax.scan(update, slots, table)[0] if len(table) else slots
 
 
 def _is_stable(plan: Plan, factors: Slots, sizes: Float[Array, " component"]) -> Bool[Array, ""]:
