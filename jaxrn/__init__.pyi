@@ -15,6 +15,7 @@ from ._fitting.model import numpyro_model
 from ._fitting.predictive import prior_predictive
 from ._fitting.result import load_fit
 from ._formats.model_files import load
+from ._formats.petab.loading import load_petab
 from ._formats.tables import read_data
 from ._likelihoods.log_likelihood import log_likelihood
 from ._network.network import Network, parse
@@ -57,6 +58,7 @@ __all__ = [
     "limit_cycle",
     "load",
     "load_fit",
+    "load_petab",
     "load_run",
     "log_likelihood",
     "master_equation",

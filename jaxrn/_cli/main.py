@@ -49,6 +49,7 @@ _inputs = click.option(
 _sampling = _options(
     click.option("--likelihood", default="ode", help="ode, lna, pclna, master or particle."),
     click.option("--method", default="nuts", help="nuts, map or svi."),
+    click.option("--starts", type=_COUNT, default=32, help="Optimisations that seek the mode."),
     click.option("--particles", type=_COUNT, help="For the particle likelihood; tuned by default."),
     click.option("--chains", type=_COUNT, default=4),
     click.option(

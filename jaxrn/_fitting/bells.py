@@ -46,6 +46,26 @@ def _truncated(
     return Bell(above.centre - below.centre, above.width + below.width)
 
 
+def _within(logarithm: Bell, low: Numeric, high: Numeric | None = None) -> Bell:
+    """Of a positive value between bounds, from the bell of its logarithm without them."""
+    first = jnp.log(jnp.maximum(low, np.finfo(float).tiny))
+    last = np.inf if high is None else jnp.log(high)
+    inset = jnp.minimum(logarithm.width, (last - first) / 4)
+    value = jnp.exp(jnp.clip(logarithm.centre, first + inset, last - inset))
+    if high is None:
+        return Bell(jnp.log(value - low), inset * value / (value - low))
+    slope = value / (value - low) + value / (high - value)
+    return Bell(jnp.log((value - low) / (high - value)), inset * slope)
+
+
+def _weibull(scale: Numeric, concentration: Numeric) -> Bell:
+    return Bell(jnp.log(scale), 1 / concentration)
+
+
+def _bounded(unbounded: Callable[..., Bell]) -> Callable[..., Bell]:
+    return lambda low, high=None, **arguments: _within(unbounded(**arguments), low, high)
+
+
 def _log_uniform(low: Numeric, high: Numeric) -> Bell:
     span = jnp.log(high / low)
     return Bell(-span / 2, jnp.hypot(_LOGISTIC_WIDTH, span / np.sqrt(12)))
@@ -73,6 +93,12 @@ _BELLS: dict[str, Callable[..., Bell]] = {
     "Logistic": lambda loc, scale: Bell(loc, _LOGISTIC_WIDTH * scale),
     "TruncatedNormal": _truncated,
     "TruncatedCauchy": _truncated,
+    "TruncatedLaplace": _truncated,
+    "TruncatedLogNormal": _bounded(_located),
+    "TruncatedLogLaplace": _bounded(_located),
+    "TruncatedGamma": _bounded(_gamma),
+    "TruncatedWeibull": _bounded(_weibull),
+    "LogLaplace": _located,
     "Uniform": lambda low, high: Bell(0.0, _LOGISTIC_WIDTH),
     "LogUniform": _log_uniform,
     "HalfNormal": _half,
@@ -84,7 +110,7 @@ _BELLS: dict[str, Callable[..., Bell]] = {
     ),
     "Chi2": lambda df: _gamma(df / 2, 0.5),
     "Beta": _beta,
-    "Weibull": lambda scale, concentration: Bell(jnp.log(scale), 1 / concentration),
+    "Weibull": _weibull,
     "Pareto": lambda scale, alpha: Bell(jnp.log(scale / alpha), _LOGISTIC_WIDTH),
 }
 

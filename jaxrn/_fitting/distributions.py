@@ -25,7 +25,7 @@ _FAR = 1e30
 _FAR_IN_LOGS = 600.0
 
 
-def _between(low: Numeric | None, high: Numeric | None) -> constraints.Constraint:
+def between(low: Numeric | None, high: Numeric | None) -> constraints.Constraint:
     if low is None:
         return constraints.real if high is None else constraints.less_than(high)
     return constraints.greater_than(low) if high is None else constraints.interval(low, high)
@@ -48,7 +48,7 @@ class TruncatedNormal(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        return _between(self.low, self.high)
+        return between(self.low, self.high)
 
     def _log_mass(self) -> Float[Array, ""]:
         if self.low is None and self.high is None:
@@ -132,7 +132,7 @@ def _ends(distribution: dist.Distribution) -> Float[np.ndarray, " 2"]:
 
 def true_support(distribution: dist.Distribution) -> constraints.Constraint:
     """The interval that holds the mass of a distribution whose arguments are concrete."""
-    return _between(*(float(end) if np.isfinite(end) else None for end in _ends(distribution)))
+    return between(*(float(end) if np.isfinite(end) else None for end in _ends(distribution)))
 
 
 def _tabulated_quantiles(

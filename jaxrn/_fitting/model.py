@@ -28,7 +28,12 @@ from .._solve.tangents import in_forward_mode
 from .effects import Constrained, Effects, Placed, effects_of
 from .frame import Frame
 from .groups import axis_of
-from .prior_checks import check_priors, lone_group_warnings, shared_effect_warnings, used_by_model
+from .prior_checks import (
+    check_priors,
+    lone_group_warnings,
+    shared_effect_warnings,
+    unmeasured_warnings,
+)
 from .priors import GivenPrior, constrain, shared_priors, through_priors, with_priors
 
 FIT_SETTINGS = ODE(rtol=1e-6, max_steps=50_000)
@@ -108,7 +113,7 @@ class Model(eqx.Module):
 
     def _used(self, net: Network, own: OwnValues) -> tuple[Network, OwnValues]:
         """Without what only priors use, since a solve would carry a sensitivity to each."""
-        used = used_by_model(net._structure)
+        used = net._structure.used
         shared = {name: net._numbers[name] for name in self.names if name in used}
         return self.net.replace(shared), {name: own[name] for name in own if name in used}
 
@@ -168,6 +173,7 @@ def prepared(
         *study.warnings(likelihood.has_intrinsic_noise),
         *shared_effect_warnings(structure, len(study.experiments)),
         *lone_group_warnings(study),
+        *unmeasured_warnings(structure),
         *([] if likelihood.is_random else derivative_caveats(structure)),
     ]
     for message in messages:  # before any wait, so that a fit that was not meant can be stopped

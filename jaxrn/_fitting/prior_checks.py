@@ -4,7 +4,7 @@ from .._errors import JaxrnError, closest, listing
 from .._language.expression import names_in
 from .._language.statements import Prior, expressions_of
 from .._network.assembly import prior_quantile
-from .._network.structure import SIZE, Structure
+from .._network.structure import Structure
 from .._observation.grouping import grouping_of
 from .._observation.study import Study
 from .priors import each_priors, shared_priors
@@ -12,15 +12,12 @@ from .priors import each_priors, shared_priors
 _RESERVED_BY_ARVIZ = ("chain", "draw")
 
 
-def used_by_model(structure: Structure) -> set[str]:
-    observed = structure.inputs(*expressions_of(structure.observations))
-    if structure.steady is not None:
-        observed |= structure.inputs(*structure.steady.expressions)
-    return structure.with_sources({*structure.kinetic_inputs, *observed, *structure.species, SIZE})
-
-
 def sources_of(structure: Structure, prior: Prior) -> set[str]:
     return structure.with_sources(names_in(*prior.expressions))
+
+
+def _used_or_in_priors(structure: Structure) -> frozenset[str]:
+    return structure.used.union(*(sources_of(structure, prior) for prior in structure.priors))
 
 
 def _check_shared(structure: Structure, prior: Prior) -> None:
@@ -52,7 +49,8 @@ def _check_effect(study: Study, prior: Prior) -> None:
 def check_priors(study: Study) -> None:
     structure = study.net._structure
     experiments = study.experiments
-    used = used_by_model(structure).union(*(sources_of(structure, p) for p in structure.priors))
+    in_lets = structure.with_sources(names_in(*expressions_of(structure.lets)))
+    used = _used_or_in_priors(structure) | in_lets
     columns = dict.fromkeys(experiments.stacked.conditions, "as a condition")
     columns |= dict.fromkeys(experiments.rows.parameters, "row by row")
     for prior in structure.priors:
@@ -86,7 +84,7 @@ def shared_effect_warnings(structure: Structure, experiments: int) -> list[str]:
     """A prior with fitted arguments of its own reads like a population, but has one member."""
     if experiments == 1:
         return []
-    hyperparameters = {prior.name for prior in structure.priors} - used_by_model(structure)
+    hyperparameters = {prior.name for prior in structure.priors} - structure.used
     parents = {p.name: hyperparameters & sources_of(structure, p) for p in structure.priors}
     messages = []
     for name in (prior.name for prior in shared_priors(structure)):
@@ -99,6 +97,14 @@ def shared_effect_warnings(structure: Structure, experiments: int) -> list[str]:
                 f"each, write 'each {name} ~ ...'."
             )
     return messages
+
+
+def unmeasured_warnings(structure: Structure) -> list[str]:
+    """Priors that only a `let` reads."""
+    used = _used_or_in_priors(structure)
+    if not (names := [prior.name for prior in structure.priors if prior.name not in used]):
+        return []
+    return [f"No rate, start or observation depends on {listing(names)}: only priors bear on them."]
 
 
 def lone_group_warnings(study: Study) -> list[str]:

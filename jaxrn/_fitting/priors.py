@@ -24,12 +24,12 @@ from .._network.network import Network, build
 from .._network.structure import Structure
 from .distributions import (
     OnItsSupport,
-    TruncatedNormal,
     checked_median,
     draws_of,
     true_support,
     with_float_arguments,
 )
+from .truncated import OWN_FAMILIES
 
 GivenPrior: TypeAlias = dist.Distribution | str
 _FEWEST_AS_VECTOR = 16  # priors of one family; compiling one alone takes about a tenth of a second
@@ -148,8 +148,8 @@ def distribution_of(prior: Prior, net: Network) -> dist.Distribution:
 
 
 def _of_family(family: str, arguments: Mapping[str, Numeric]) -> dist.Distribution:
-    if family == "TruncatedNormal":
-        return TruncatedNormal(**arguments)
+    if family in OWN_FAMILIES:
+        return OWN_FAMILIES[family](**arguments)
     return getattr(dist, family)(**arguments, validate_args=False)
 
 

@@ -34,6 +34,49 @@ def _truncated_cauchy(_: ModuleType, u: Numeric, loc: float, scale: float, *ends
     return loc + scale * np.tan(low + u * (high - low))
 
 
+def _laplace(_: ModuleType, u: Numeric) -> Numeric:
+    return np.sign(0.5 - u) * np.log1p(-2 * np.abs(u - 0.5))
+
+
+def _truncated_laplace(
+    _: ModuleType, u: Numeric, loc: float, scale: float, *ends: float
+) -> Numeric:
+    low, high = ((end - loc) / scale for end in ends)
+    sign = np.where(low > 0, -1.0, 1.0)  # mirrored, as for the Normal
+    below, above = (  # the logs of twice the probabilities
+        np.where(z > 0, np.log(2 - np.exp(-abs(z))), z) for z in (sign * low, sign * high)
+    )
+    mass = np.logaddexp(below + np.log1p(-u), above + np.log(u))
+    return loc + sign * scale * np.where(mass > 0, -np.log(2 - np.exp(mass)), mass)
+
+
+def _truncated_gamma(
+    special: ModuleType, u: Numeric, shape: float, rate: float, low: float, high: float
+) -> Numeric:
+    below, above = (
+        (1 - u) * tail(shape, rate * low) + u * tail(shape, rate * high)
+        for tail in (special.gammainc, special.gammaincc)
+    )
+    from_below = special.gammaincinv(shape, below)
+    return np.where(below < above, from_below, special.gammainccinv(shape, above)) / rate
+
+
+def _truncated_weibull(
+    _: ModuleType, u: Numeric, scale: float, shape: float, *ends: float
+) -> Numeric:
+    low, high = ((end / scale) ** shape for end in ends)
+    return scale * (low - np.log1p(u * np.expm1(low - high))) ** (1 / shape)
+
+
+def _of_logarithm(of_line: Callable[..., Numeric]) -> Family:
+    def quantile(s: ModuleType, u: Numeric, loc: float, scale: float, *ends: float) -> Numeric:
+        return np.exp(of_line(s, u, loc, scale, *map(np.log, ends)))
+
+    return Family(_LOCATION_SCALE | _ABOVE_ZERO, ("scale",), quantile)
+
+
+_ABOVE_ZERO: dict[str, float | None] = {"low": 0.0, "high": np.inf}
+_SCALE_SHAPE: dict[str, float | None] = {"scale": None, "concentration": None}
 _LOCATION_SCALE: dict[str, float | None] = {"loc": 0.0, "scale": 1.0}
 _TRUNCATED = _LOCATION_SCALE | {"low": -np.inf, "high": np.inf}
 _SHAPE_RATE: dict[str, float | None] = {"concentration": None, "rate": 1.0}
@@ -52,7 +95,7 @@ def _all_positive(arguments: dict[str, float | None], quantile: Callable[..., Nu
 PRIORS: dict[str, Family] = {
     "Normal": _shifted(lambda s, u: s.ndtri(u)),
     "Cauchy": _shifted(lambda s, u: np.tan(np.pi * (u - 0.5))),
-    "Laplace": _shifted(lambda s, u: np.sign(0.5 - u) * np.log1p(-2 * np.abs(u - 0.5))),
+    "Laplace": _shifted(_laplace),
     "Logistic": _shifted(lambda s, u: s.logit(u)),
     "Gumbel": _shifted(lambda s, u: -np.log(-np.log(u))),
     "LogNormal": Family(_LOCATION_SCALE, ("scale",), lambda s, u, m, d: np.exp(m + d * s.ndtri(u))),
@@ -63,6 +106,14 @@ PRIORS: dict[str, Family] = {
     ),
     "TruncatedNormal": Family(_TRUNCATED, ("scale",), _truncated_normal),
     "TruncatedCauchy": Family(_TRUNCATED, ("scale",), _truncated_cauchy),
+    "TruncatedLaplace": Family(_TRUNCATED, ("scale",), _truncated_laplace),
+    "TruncatedLogNormal": _of_logarithm(_truncated_normal),
+    "TruncatedLogLaplace": _of_logarithm(_truncated_laplace),
+    "TruncatedGamma": Family(_SHAPE_RATE | _ABOVE_ZERO, tuple(_SHAPE_RATE), _truncated_gamma),
+    "TruncatedWeibull": Family(_SCALE_SHAPE | _ABOVE_ZERO, tuple(_SCALE_SHAPE), _truncated_weibull),
+    "LogLaplace": Family(
+        _LOCATION_SCALE, ("scale",), lambda s, u, m, d: np.exp(m + d * _laplace(s, u))
+    ),
     "Uniform": Family({"low": 0.0, "high": 1.0}, (), lambda s, u, a, b: a + u * (b - a)),
     "LogUniform": _all_positive(
         {"low": None, "high": None}, lambda s, u, a, b: a ** (1 - u) * b**u
@@ -76,9 +127,7 @@ PRIORS: dict[str, Family] = {
     "Beta": _all_positive(
         {"concentration1": None, "concentration0": None}, lambda s, u, a, b: s.betaincinv(a, b, u)
     ),
-    "Weibull": _all_positive(
-        {"scale": None, "concentration": None}, lambda s, u, d, k: d * (-np.log1p(-u)) ** (1 / k)
-    ),
+    "Weibull": _all_positive(_SCALE_SHAPE, lambda s, u, d, k: d * (-np.log1p(-u)) ** (1 / k)),
     "Pareto": _all_positive(
         {"scale": None, "alpha": None}, lambda s, u, d, a: d / (1 - u) ** (1 / a)
     ),
@@ -123,6 +172,8 @@ def argument_fault(family: Family, values: dict[str, Numeric]) -> str | None:
             return f"its {name} must be positive, but is {np.min(value):g}"
         if name == "probs" and np.any((value < 0) | (value > 1)):
             return "its probs must lie between 0 and 1"
+    if _ABOVE_ZERO.items() <= family.arguments.items() and np.any(values.get("low", 0) < 0):
+        return "its low cannot be negative"
     if np.any(values.get("low", -np.inf) >= values.get("high", np.inf)):
         return "its low must be below its high"
     return None

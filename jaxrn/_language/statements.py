@@ -137,6 +137,7 @@ class Steady(_Statement):
     """`start steady with name = value, ...`: begin from the long-run state under those values."""
 
     settings: tuple[tuple[str, Expression], ...]
+    since: Expression | None = None
 
     @property
     def expressions(self) -> tuple[Expression, ...]:

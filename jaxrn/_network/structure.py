@@ -214,6 +214,14 @@ class Structure:
         return self.rate_inputs | self.inputs(*expressions_of(self.events))
 
     @cached_property
+    def used(self) -> frozenset[str]:
+        """All that the dynamics, the starts or the observations depend on."""
+        read = self.inputs(*expressions_of(self.observations))
+        if self.steady is not None:
+            read |= self.inputs(*self.steady.expressions)
+        return frozenset(self.with_sources({*self.kinetic_inputs, *read, *self.species, SIZE}))
+
+    @cached_property
     def depends_on_time(self) -> bool:
         return TIME in self.kinetic_inputs
 

@@ -3,6 +3,7 @@
 from .base import Noise
 from .binomial import Binomial
 from .exact import Exact
+from .laplace import Laplace, LogLaplace
 from .negative_binomial import NegativeBinomial, NegativeBinomial2
 from .normal import LogNormal, Normal
 from .poisson import Poisson
@@ -12,6 +13,8 @@ NOISE: dict[str, Noise] = {
     "Exact": Exact(),
     "Normal": Normal(),
     "LogNormal": LogNormal(),
+    "Laplace": Laplace(),
+    "LogLaplace": LogLaplace(),
     "StudentT": StudentT(),
     "Poisson": Poisson(),
     "Binomial": Binomial(),

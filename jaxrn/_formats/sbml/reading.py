@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -63,10 +64,16 @@ def _stoichiometry(reference: Any) -> float:
     return float(reference.getStoichiometry() / reference.getDenominator())
 
 
-class _Reader:
-    def __init__(self, model: Any) -> None:
+class Reader:
+    """`starts` and `events` may be changed until `network` is called. No name that it makes up is
+    one of those `taken`."""
+
+    def __init__(self, model: Any, taken: Iterable[str] = ()) -> None:
+        _require_scope(model)
         self.model = model
-        self.symbols = symbols = Symbols(model)
+        self.symbols = symbols = Symbols(model, taken)
+        self.local_names: dict[str, str] = {}  # of each "reaction.parameter"
+        self.also_read: tuple[str, ...] = ()  # by statements that will be added
         self.starts: dict[str, Expression] = {}
         self.lets: dict[str, Expression] = {}
         self.slopes: dict[str, Expression] = {}
@@ -200,6 +207,7 @@ class _Reader:
             own = self.symbols.fresh(f"{name}_{parameter.getId()}")
             self.starts[own] = Number(parameter.getValue() if parameter.isSetValue() else np.nan)
             local[parameter.getId()] = Name(own)
+            self.local_names[f"{reaction.getId()}.{parameter.getId()}"] = own
         rate = self.symbols.math(law.getMath(), local)
         if self.symbols.own_text is None:
             self.lets[name] = rate
@@ -246,7 +254,7 @@ class _Reader:
         }
         used = names_in(*expressions_of(channels, self.events), *self.lets.values())
         fluxes = {self.symbols.name(reaction.getId()) for reaction, *_ in self.reactions}
-        unread = fluxes.difference(used)
+        unread = fluxes.difference(used, self.also_read)
         return [
             *channels,
             *(Value(name, start) for name, start in starts.items()),
@@ -263,7 +271,7 @@ class _Reader:
         statements, notes = self._repaired(channels)
         if self.symbols.own_text is not None and self.model.getNumCompartments():
             container = self.symbols.name(self.model.getCompartment(0).getId())
-            if container not in names_in(*expressions_of(statements)):
+            if container not in (*names_in(*expressions_of(statements)), *self.also_read):
                 statements = [
                     s for s in statements if not (isinstance(s, Value) and s.name == container)
                 ]
@@ -303,18 +311,23 @@ def _as_exported(reaction: Any, whole: Channel) -> Channel:
     return guess if is_marked and rate_expression(guess) == law else whole
 
 
-def read_sbml(text: str, source: str) -> Network:
-    document = sbml_document(text, source)  # owns the model, so it must outlive it
+@contextlib.contextmanager
+def blaming(source: str) -> Iterator[None]:
     try:
-        _require_scope(document.getModel())
-        reader = _Reader(document.getModel())
-        net = reader.network()
+        yield
     except JaxrnError as fault:
         raise type(fault)(f"{source}: {fault}") from None
     except RecursionError:
         raise JaxrnError(
             f"{source}: its rules or functions refer to themselves, or nest too deep."
         ) from None
+
+
+def read_sbml(text: str, source: str) -> Network:
+    document = sbml_document(text, source)  # owns the model, so it must outlive it
+    with blaming(source):
+        reader = Reader(document.getModel())
+        net = reader.network()
     for note in reader.notes:
         warn(f"{source}: {note}")
     return net

@@ -1,6 +1,7 @@
 """What each id of an SBML model is called here, and what it means in the model's mathematics."""
 
 import collections
+from collections.abc import Iterable
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,7 +12,7 @@ from ..._network.structure import IMPORTED, SIZE, START_TIME
 from .faults import NAMESPACE
 from .mathml import RATE_OF, Translator
 
-_RESERVED = (TIME, START_TIME, SIZE, "and", "or", "inf")
+RESERVED = (TIME, START_TIME, SIZE, "and", "or", "inf")
 _ELAPSED = call("-", Name(TIME), Name(START_TIME))
 _SHIFTED = Call("+", (_ELAPSED, Name(START_TIME)))
 
@@ -47,7 +48,7 @@ class Symbols:
     other way round, so that a rule needs no derivative of the compartment's size.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, taken: Iterable[str] = ()) -> None:
         self.own_text = _own_text(model)
         self._model, self._is_own = model, self.own_text is not None
         reactions = list(model.getListOfReactions())
@@ -61,7 +62,7 @@ class Symbols:
         ids = collections.Counter(element.getId() for element in elements)
         if repeated := [name for name, count in ids.items() if count > 1]:
             raise JaxrnError(f"These ids are used twice: {listing(repeated)}.")
-        self._taken = set(ids)
+        self._taken = {*ids, *taken}
         self.names = {element.getId(): self._name(element) for element in elements}
         self.meanings: dict[str, Expression] = {id: Name(name) for id, name in self.names.items()}
         for species in model.getListOfSpecies():
@@ -75,7 +76,7 @@ class Symbols:
         id = checked_name(element.getId())
         if self._is_own and element.getMetaId() == f"renamed_{id}":
             return checked_name(element.getName())
-        if id in _RESERVED and not (self._is_own and id in (SIZE, START_TIME)):
+        if id in RESERVED and not (self._is_own and id in (SIZE, START_TIME)):
             name = self.fresh(IMPORTED + id)
             warn(f"The id '{id}' is reserved, so it is called '{name}' here.")
             return name

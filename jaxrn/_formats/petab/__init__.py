@@ -1,0 +1,1 @@
+"""PEtab problems, in formats 1 and 2."""
