@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._likelihoods.scores import has_expected_information
 from .boxed import BoxedEvaluator
 from .curvature import laplace_factor
 from .modes import Mode, is_connected
@@ -61,7 +60,7 @@ def _narrowed(
 def _gaussian(evaluate: BoxedEvaluator, found: Optimum, rng: np.random.Generator) -> Mode:
     z = found.x
     model = evaluate.model
-    if has_expected_information(model.likelihood, model.experiments):
+    if model.likelihood.knows_noise_arguments(model.experiments):
         bends, axes = np.linalg.eigh(found.curvature)
         factor = axes / np.sqrt(np.maximum(bends, _LOGISTIC_SD**-2))
     else:

@@ -35,7 +35,7 @@ class Evaluation(NamedTuple):
     lost_mass: Float[Numeric, "*point"]
 
 
-def _kept_terms(model: Model, terms: Float[Array, "experiment time column"]) -> Array:
+def kept_terms(model: Model, terms: Float[Array, "experiment time column"]) -> Array:
     if model.experiments.are_snapshots and terms.size > _MOST_SNAPSHOT_TERMS:
         return jnp.sum(terms, axis=(1, 2), keepdims=True)
     return terms
@@ -49,7 +49,7 @@ def _evaluate(model: Model, z: Float[Array, " fitted"], horizon: Float[Array, ""
         potential,
         gradient,
         values,
-        _kept_terms(model, details.terms),
+        kept_terms(model, details.terms),
         jnp.max(details.report.status),
         jnp.max(details.report.steps),
         model.likelihood.doubt(details),
@@ -74,7 +74,7 @@ def _evaluate_batch(
         return jax.tree.map(stored, results, _evaluate(model, zs[i], horizons[i]))
 
     batch = len(zs)
-    terms = _kept_terms(model, jnp.zeros(model.experiments.rows.values.shape))
+    terms = kept_terms(model, jnp.zeros(model.experiments.rows.values.shape))
     blank = Evaluation(
         potential=jnp.zeros(batch),
         gradient=zs,

@@ -30,7 +30,7 @@ _MOST_HARD_SHARE = 0.25
 # Oscillating data give an optimum for each wrong frequency. A short stretch has few, so some
 # starts fit these growing shares of the time span first.
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
-_GRADUAL_EVERY = 2
+_GRADUAL_EVERY = 4
 _STAGE_EVALUATIONS = 10
 _STAGE_TOLERANCE = 1e-2
 _REFRESH_SECONDS = 0.5

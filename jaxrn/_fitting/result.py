@@ -142,6 +142,8 @@ class Fit:
         lines = []
         if shown := posterior.drop_vars(long):
             summary = self._summary_of(shown)
+            if self.starts is not None:
+                summary.insert(0, "mode", pd.Series(self.mode))
             lines.append(summary.to_string(float_format="{:.4g}".format, formatters=_FORMATS))
         for name in long:
             means = posterior[name].mean(("chain", "draw"))

@@ -1,6 +1,5 @@
 """A model's objective over its box, with gradient and curvature, as one compiled program."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -14,13 +13,12 @@ from jaxtyping import Array, Float, PyTreeDef
 from .._arrays import Numeric
 from .._errors import UnsupportedError
 from .._likelihoods.scores import scores
-from .._network.network import packed
 from .._patience import patiently
 from .._runtime import QUICK_COMPILE, tuned_jit
 from .._status import Status
 from .._threads import is_abandoned
 from .box import Box
-from .evaluator import _kept_terms as kept_terms
+from .evaluator import kept_terms
 from .model import Model
 from .trust_region import MOST_EVALUATIONS, TOLERANCE, Local, Mask, Optimum, Vector, minimise
 
@@ -75,8 +73,7 @@ class Surface:
             raise UnsupportedError("A model with 'each' values has no objective over a box.")
         self.model = model
         self.box = box or Box.of(model.net)
-        compact = dataclasses.replace(model, net=packed(model.net))
-        self._leaves, layout = jax.tree.flatten(jax.device_put((compact, self.box)))
+        self._leaves, layout = jax.tree.flatten(jax.device_put((model, self.box)))
         program = tuned_jit(_local, 1, **QUICK_COMPILE)
         blank = np.zeros(model.size + 2)
         lowered = patiently(lambda: program.lower(layout, self._leaves, blank))

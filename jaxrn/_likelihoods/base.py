@@ -109,6 +109,16 @@ class Likelihood(abc.ABC):
         """Snapshots in fewer rows with the same likelihood, which serve no other likelihood."""
         return experiments
 
+    def knows_noise_arguments(self, experiments: Experiments) -> bool:
+        """Whether each cell is its noise alone, which then gives its expected information."""
+        return False
+
+    def with_noise_arguments(
+        self, started: Network, experiment: Experiment
+    ) -> tuple[Details, list[Float[Array, "time argument"]]]:
+        """One experiment's terms, and the arguments of each column's noise, if it knows them."""
+        raise NotImplementedError
+
     def smooth(
         self, drawn: Network, experiment: Experiment, paths: int, rng: np.random.Generator
     ) -> Smoothed:

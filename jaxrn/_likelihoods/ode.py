@@ -3,9 +3,11 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import stack
 from .._equations.rate_equations import RATE_EQUATIONS
 from .._errors import UnsupportedError
 from .._kinetics.kinetics import Kinetics
@@ -40,7 +42,11 @@ class RateEquations(Likelihood):
                     f"noise."
                 )
 
-    def _one(self, started: Network, experiment: Experiment) -> Details:
+    def _solved(
+        self, started: Network, experiment: Experiment
+    ) -> tuple[Details, Rows, Float[Array, "time species"]]:
+        """With the rows as their cells read them, and the state at each."""
+
         def visit(
             kinetics: Kinetics, index: Array, t: Array, x: Array, rows: Rows
         ) -> tuple[Array, Array]:
@@ -53,7 +59,26 @@ class RateEquations(Likelihood):
         states = nan_beyond(report, solved)
         densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
         read = rows._replace(times=as_read(started._structure, rows.times))
-        return Details.of(started, jax.vmap(densities)(read, states), states, report)
+        return Details.of(started, jax.vmap(densities)(read, states), states, report), read, states
+
+    def _one(self, started: Network, experiment: Experiment) -> Details:
+        return self._solved(started, experiment)[0]
+
+    def knows_noise_arguments(self, experiments: Experiments) -> bool:
+        return not experiments.are_snapshots
+
+    def with_noise_arguments(
+        self, started: Network, experiment: Experiment
+    ) -> tuple[Details, list[Float[Array, "time argument"]]]:
+        details, rows, states = self._solved(started, experiment)
+        kinetics = experiment.kinetics(started)
+
+        def at(row: Rows, x: Array) -> list[Array]:
+            applied = row.applied(kinetics)
+            each = (applied.evaluate(o.expressions, row.times, x) for o in experiment.observations)
+            return [jnp.asarray(stack(arguments), float) for arguments in each]
+
+        return details, jax.vmap(at)(rows, states)
 
     def _of_snapshots(self, started: Network, experiment: Experiment) -> Details:
         snapshots = experiment.snapshots
