@@ -12,6 +12,7 @@ from ._equations.master_equation import master_equation
 from ._errors import JaxrnError, JaxrnWarning, UnsupportedError
 from ._fitting.fitting import fit
 from ._fitting.model import numpyro_model
+from ._fitting.petab_results import save_petab
 from ._fitting.predictive import prior_predictive
 from ._fitting.result import load_fit
 from ._formats.model_files import load
@@ -73,6 +74,7 @@ __all__ = [
     "prior_predictive",
     "read_data",
     "results",
+    "save_petab",
     "sensitivity",
     "simulate",
     "spectrum",

@@ -7,16 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .._errors import listing, warn
+from .._errors import JaxrnError, listing, warn
 from .._formats.files import require_writable
+from .._formats.petab.loading import Loaded, loaded
+from .._formats.petab.writing import result_paths
 from .._formats.spreadsheets import write_table
 from .._formats.tables import read_data
-from .model import chosen_model
+from .model import amended, chosen_model, is_petab
 
 if TYPE_CHECKING:
     from .._fitting.result import Fit
 
-_TABLE_OPTIONS = ("time", "decimal", "encoding", "sheet", "time_unit", "origin", "experiment")
+_TABLE_OPTIONS = (
+    *("time", "decimal", "encoding", "sheet", "time_unit", "origin"),
+    *("experiment", "ignore", "snapshots"),
+)
 
 
 def demo_data() -> str:
@@ -33,7 +38,12 @@ def _draw(result: "Fit", first: Path) -> Iterator[Path]:
         save_figure(result.plot(page=page), path)
         yield path
     has_effects = any(draws.ndim > 2 for draws in result.samples.values())
-    for kind, applies in (("population", has_effects), ("derived", bool(result.derived))):
+    kinds = {
+        "population": has_effects,
+        "derived": bool(result.derived),
+        "waterfall": result.starts is not None,
+    }
+    for kind, applies in kinds.items():
         if applies:
             save_figure(result.plot(kind=kind), first.with_stem(kind))
             yield first.with_stem(kind)
@@ -53,9 +63,19 @@ def _verify(result: "Fit", out: Path, progress: bool) -> None:
     click.echo(f"Wrote {corrected}, {table} and {picture}", err=True)
 
 
+def _problem(path: str, data: str | None, reading: dict[str, Any], out: str) -> Loaded:
+    given = [f"--{name.replace('_', '-')}" for name, value in reading.items() if value]
+    if given or data is not None:
+        extra = listing(given if data is None else [data, *given])
+        raise JaxrnError(f"A PEtab problem names and describes its own data. Leave out {extra}.")
+    problem = loaded(path)
+    result_paths(problem.problem.files, out)
+    return problem
+
+
 def run_fit(
     model: str,
-    data: str,
+    data: str | None,
     out: str,
     settings: Sequence[str],
     extensions: Sequence[str],
@@ -64,10 +84,17 @@ def run_fit(
     verify: bool = False,
     **options: Any,
 ) -> None:
-    net = chosen_model(model, settings, extensions, catalogue_only)
-    reading = {name: options.pop(name, None) for name in _TABLE_OPTIONS}
-    snapshots = options.pop("snapshots", False)
-    table = read_data(data, ignore=options.pop("ignore", ()), snapshots=snapshots, **reading)
+    reading = {name: options.pop(name) for name in _TABLE_OPTIONS if name in options}
+    problem = _problem(model, data, reading, out) if is_petab(model) else None
+    if problem is not None:
+        net = amended(problem.net, settings, extensions)
+        table = problem.data
+    elif data is None:
+        raise click.UsageError("Missing argument 'DATA'. Only a PEtab problem has its own.")
+    else:
+        net = chosen_model(model, settings, extensions, catalogue_only)
+        table = read_data(data, **reading)
+    options["method"] = options.get("method") or ("nuts" if problem is None else "map")
     posterior, summary, picture = (
         require_writable(Path(out) / name) for name in ("posterior.nc", "summary.csv", "fit.png")
     )
@@ -76,6 +103,7 @@ def run_fit(
         warn(f"{name} has a prior, so it is still fitted: --set only suggests where to start.")
 
     from .._fitting.fitting import fit
+    from .._fitting.petab_results import write_results
 
     result = fit(net, table, key=seed or 0, **options)
     click.echo(result._tables())
@@ -85,6 +113,8 @@ def run_fit(
     if result.derived:
         written.append(summary.with_stem("derived"))
         write_table(result.derived_summary().reset_index(names="name"), written[-1])
+    if problem is not None:
+        written += write_results(result, problem, out)
     written += _draw(result, picture)
     click.echo(f"Wrote {listing(written[:-1])} and {written[-1]}", err=True)
     if verify:  # last, so that the fit is kept if it cannot be checked

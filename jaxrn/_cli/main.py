@@ -48,7 +48,7 @@ _inputs = click.option(
 )
 _sampling = _options(
     click.option("--likelihood", default="ode", help="ode, lna, pclna, master or particle."),
-    click.option("--method", default="nuts", help="nuts, map or svi."),
+    click.option("--method", help="nuts, map or svi. By default nuts, or map for PEtab."),
     click.option("--starts", type=_COUNT, default=32, help="Optimisations that seek the mode."),
     click.option("--particles", type=_COUNT, help="For the particle likelihood; tuned by default."),
     click.option("--chains", type=_COUNT, default=4),
@@ -78,7 +78,7 @@ def jaxrn() -> None:
 
 @jaxrn.command()
 @click.argument("model")
-@click.argument("data")
+@click.argument("data", required=False)
 @_sampling
 @click.option(
     "--out",
@@ -113,7 +113,10 @@ def jaxrn() -> None:
 )
 @_shared
 def fit(**options: Any) -> None:
-    """Fit MODEL to the table DATA, and print the posterior's summary."""
+    """Fit MODEL to the table DATA, and print the posterior's summary.
+
+    A PEtab problem's YAML file stands for both.
+    """
     from .fit import run_fit
 
     run_fit(**options)

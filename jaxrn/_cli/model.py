@@ -8,10 +8,15 @@ import numpy as np
 from .. import models
 from .._errors import JaxrnError, suggestion
 from .._formats.model_files import load, read_statements
+from .._formats.petab.loading import load_petab
 from .._language.statements import Value
 from .._language.syntax import parse_statements
 from .._network.assembly import require_settable
 from .._network.network import Network, build
+
+
+def is_petab(model: str) -> bool:
+    return Path(model).suffix.lower() in (".yaml", ".yml")
 
 
 def chosen_model(
@@ -26,7 +31,11 @@ def chosen_model(
             f"{suggestion(model, models.__all__)}"
         )
     else:
-        net = load(model)
+        net = load_petab(model)[0] if is_petab(model) else load(model)
+    return amended(net, settings, extensions)
+
+
+def amended(net: Network, settings: Sequence[str], extensions: Sequence[str]) -> Network:
     for extension in extensions:
         net = build(read_statements(extension), net)
     statements = []

@@ -5,7 +5,7 @@ import pandas as pd
 from .files import PathLike, replacing
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """A spreadsheet takes a leading = + - or @ for a formula, and a leading ' for plain text."""
     return (
         f"'{cell}"
@@ -16,10 +16,10 @@ def _inert(cell: object) -> object:
 
 def csv_text(table: pd.DataFrame, separator: str = ",") -> str:
     words = {
-        name: table[name].map(_inert) for name in table.select_dtypes(exclude=["number", "bool"])
+        name: table[name].map(inert) for name in table.select_dtypes(exclude=["number", "bool"])
     }
     safe = table.assign(**{str(name): column for name, column in words.items()}).rename(
-        columns=_inert
+        columns=inert
     )
     return safe.to_csv(index=False, sep=separator, lineterminator="\n")
 

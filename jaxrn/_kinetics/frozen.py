@@ -109,6 +109,8 @@ def values_at_rest(net: Network) -> dict[str, Numeric]:
     values = net._values
     scope = structure.scope(values, net.t0, net.initial.values())
     settings = {name: evaluate(value, scope) for name, value in structure.steady.settings}
+    if structure.steady.since is not None:
+        settings[START_TIME] = evaluate(structure.steady.since, scope)
     kept = {SIZE, START_TIME, *settings}
     values = values | settings
     changed = set(settings)
@@ -123,6 +125,9 @@ def at_rest(net: Network) -> Network:
     """The network whose long run `start steady` begins from."""
     structure = net._structure
     assert structure.steady is not None
+    if structure.steady.since is not None:
+        running = replace(structure, derived=(), priors=(), observations=(), steady=None)
+        return Network._of(running, selected(values_at_rest(net), running.leaves))
     lets = {let.name for let in structure.lets}  # an input is one, once its table is read
     given = tuple(name for name, _ in structure.steady.settings if name in lets)
     t0 = net.t0
@@ -138,6 +143,8 @@ def set_at_rest(structure: Structure) -> list[str]:
 
 
 def unmoved(structure: Structure) -> Bool[np.ndarray, " species"]:
-    """Which parts of the state no reaction changes. These take their own starts after a rest."""
+    """Which parts of the state a rest cannot change. These take their own starts after it."""
     moved = {i for change in frozen_structure(structure).changes for i in change}
+    if structure.steady is not None and structure.steady.since is not None:
+        moved |= {structure.index[a.target] for e in structure.events for a in e.assignments}
     return np.array([i not in moved for i in range(len(structure.species))])

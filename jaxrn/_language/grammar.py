@@ -32,7 +32,7 @@ observation: "observe" (NAME | QUOTED) ("~" distribution | "=" expression)
 each: "each" NAME ["by" (NAME | QUOTED)] "~" distribution
 event: "when" expression options ":" _settings
 schedule: "every" expression ["from" expression] ["until" expression] options ":" _settings
-steady: "start" "steady" ("with" _settings)?
+steady: "start" "steady" ["from" expression] ("with" _settings)?
 rule: NAME "'" "=" expression
 lone: expression
 

@@ -134,17 +134,23 @@ class Input(_Statement):
 
 @dataclass(frozen=True)
 class Steady(_Statement):
-    """`start steady with name = value, ...`: begin from the long-run state under those values."""
+    """`start steady with name = value, ...`: begin from the long-run state under those values.
+
+    With `from since`, that is the end of a run from that time, in which events fire.
+    """
 
     settings: tuple[tuple[str, Expression], ...]
     since: Expression | None = None
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        return tuple(value for _, value in self.settings)
+        values = tuple(value for _, value in self.settings)
+        return values if self.since is None else (*values, self.since)
 
     def mapped(self, change: Change) -> Self:
-        return replace(self, settings=tuple((name, change(value)) for name, value in self.settings))
+        settings = tuple((name, change(value)) for name, value in self.settings)
+        since = None if self.since is None else change(self.since)
+        return replace(self, settings=settings, since=since)
 
 
 class Schedule(NamedTuple):

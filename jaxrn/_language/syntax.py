@@ -56,7 +56,7 @@ _KINDS = {
     "event": r"when\b(?!\s*(?:[:=~+]|<?->)).*:",
     "schedule": r"every\b(?!\s*(?:[:=~+']|<?->))[^@]*:",
     "input": rf"input\s+(?P<name>{NAME})(?P<linear>\s+linear)?$",
-    "steady": r"start\s+steady(?:$|\s+with\b[^@]*$)",
+    "steady": r"start\s+steady(?:$|\s+(?:with|from)\b[^@]*$)",
     "each": rf"each\s+{NAME}[^=@]*~",
     "rule": rf"{NAME}\s*'",
     "reaction": r".*(?:->|@)",
@@ -187,6 +187,12 @@ def _scheduled(
     return _with_actions(Event(schedule.condition, (), schedule), place, *rest)
 
 
+def _steady(place: Place, since: Expression | None, *parts: Any) -> Steady:
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    settings = tuple((str(name), _checked(value, place)) for name, value in pairs)
+    return Steady(settings, None if since is None else _checked(since, place), place=place)
+
+
 def _statements(text: str, place: Place) -> list[Statement]:
     kind = next((kind for kind, pattern in _KINDS.items() if re.match(pattern, text)), None)
     if kind is None:
@@ -203,8 +209,7 @@ def _statements(text: str, place: Place) -> list[Statement]:
     if kind == "schedule":
         return [_scheduled(place, *parts)]
     if kind == "steady":
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        return [Steady(tuple((str(n), _checked(value, place)) for n, value in pairs), place=place)]
+        return [_steady(place, *parts)]
     if kind == "each":
         token, column, right = parts
         by = EXPERIMENT if column is None else _unquoted(column)

@@ -133,7 +133,8 @@ def let_text(let: Let) -> str:
 
 def steady_text(steady: Steady) -> str:
     settings = ", ".join(f"{name} = {expression_text(value)}" for name, value in steady.settings)
-    return f"start steady with {settings}" if settings else "start steady"
+    since = "" if steady.since is None else f" from {expression_text(steady.since)}"
+    return f"start steady{since} with {settings}" if settings else f"start steady{since}"
 
 
 def input_text(statement: Input) -> str:

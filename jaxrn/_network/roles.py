@@ -90,6 +90,11 @@ def _check_steady(structure: Structure) -> None:
     if (steady := structure.steady) is None:
         return
     inputs = {statement.name for statement in structure.table_inputs}
+    if steady.since is not None:
+        if not structure.is_constant(steady.since):
+            raise steady.error("The time after 'from' may use only parameters.")
+        if inputs or structure.dose_columns or structure.counted_reactions:
+            raise steady.error("'start steady from' takes no input, given or fired. Remove 'from'.")
     for name, value in steady.settings:
         if name not in {*structure.parameters, *structure.species, *inputs}:
             raise steady.error(

@@ -180,6 +180,11 @@ def require_no_queue(structure: Structure) -> None:
 def require_noise(structure: Structure) -> None:
     """Every stochastic method needs to know each reaction's own rate."""
     require_no_queue(structure)
+    if structure.steady is not None and structure.steady.since is not None:
+        raise UnsupportedError(
+            "A stochastic method cannot use 'start steady from', in which time passes at rest. "
+            "Use the ODE, or remove 'from'."
+        )
     if not structure.channels:
         raise UnsupportedError("The model has no reactions, and so no noise. Use method='ode'.")
     for channel in structure.channels:

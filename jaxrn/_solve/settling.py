@@ -103,6 +103,16 @@ def _to_long_run(
     return outputs, select(is_wanted & (status != Status.OK), failure, report)
 
 
+def _rested(flow: Flow, ode: ODE, kinetics: Kinetics) -> tuple[Vector, Int[Array, ""]]:
+    rest, steady = kinetics.rest, kinetics.written.steady
+    assert rest is not None and steady is not None
+    if steady.since is None:
+        return _settled(flow, ode, rest, flow.start(rest, None))
+    unread = flow._replace(visit=lambda kinetics, row, t, y, _: (y, y))
+    (y,), report = _to_long_run(unread, ode, rest, jnp.array([np.inf]), None)
+    return jnp.where(report.status == Status.OK, y, flow.start(rest, None)), report.status
+
+
 def solve_settling(
     flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
 ) -> tuple[PyTree, Report]:
@@ -114,7 +124,7 @@ def solve_settling(
     if kinetics.rest is None:
         return onward(flow, ode, kinetics, jnp.asarray(ts), extra)
     species = len(kinetics.starts)
-    y, status = _settled(flow, ode, kinetics.rest, flow.start(kinetics.rest, None))
+    y, status = _rested(flow, ode, kinetics)
     starts = kinetics.starts_with(~unmoved(kinetics.written), y[:species])
     from_rest = flow._replace(
         start=lambda kinetics, both: jnp.append(kinetics.start, both[1]),

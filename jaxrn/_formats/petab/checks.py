@@ -6,7 +6,7 @@ It parses formulas by a grammar too, and evaluates none as code. It sees only th
 import io
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 
@@ -30,9 +30,20 @@ def _frames(problem: Problem) -> dict[str, pd.DataFrame | None]:
     return {kind: _frame(own) for kind, own in rows.items()}
 
 
+def _model(document: Any) -> Any:
+    model = library("petab.v1.models.sbml_model").SbmlModel(sbml_document=document)
+    # Some versions of this method give the model's formulas to sympify, which runs them as code.
+    model.get_free_parameter_ids_with_values = _never
+    return model
+
+
+def _never() -> NoReturn:
+    raise JaxrnError("This version of petab would run a formula as code. Install petab 0.10.")
+
+
 def _faults_1(problem: Problem, document: Any) -> list[str]:
     petab = library("petab.v1")
-    model = library("petab.v1.models.sbml_model").SbmlModel(sbml_document=document)
+    model = _model(document)
     frames = _frames(problem)
     conditions = petab.get_condition_df(frames["condition"].drop_duplicates())  # type: ignore[union-attr]
     observables = petab.get_observable_df(frames["observable"])
@@ -49,7 +60,7 @@ def _faults_1(problem: Problem, document: Any) -> list[str]:
 
 def _faults_2(problem: Problem, document: Any) -> list[str]:
     petab = library("petab.v2")
-    model = library("petab.v1.models.sbml_model").SbmlModel(sbml_document=document)
+    model = _model(document)
     tables = {
         f"{kind}_tables": [getattr(petab.core, f"{kind.title()}Table").from_df(frame)]
         for kind, frame in _frames(problem).items()
