@@ -4,9 +4,9 @@
 suite and its benchmark collection. Without it, the manual's example stands in.
 
 A case passes if its log likelihood, its simulation table and any log prior are within its own
-tolerances. A benchmark's log likelihood is compared with AMICI's, or where we have none with the one
-that the petab library computes from the problem's simulation table. With --gradients, slopes along
-random directions in the logarithms of the estimated values are compared with central differences.
+tolerances. A benchmark's log likelihood is compared with AMICI's, or where we have none with the
+one that the petab library computes from the problem's simulation table. With --gradients, slopes
+along random directions in the logs of the estimated values are compared with central differences.
 """
 
 import tempfile
@@ -19,12 +19,11 @@ import numpy as np
 import pandas as pd
 import petab.v1
 import yaml
-from common import HERE, options, show
+from common import options, petab_example, show
 
 import jaxrn
 from jaxrn._fitting.priors import distribution_of
 
-EXAMPLE = HERE.parent / "docs" / "petab" / "problem.yaml"
 # AMICI 1.1's log likelihoods at the nominal values. The last five are from its own tests.
 AMICI = {
     "Boehm": -138.22200,
@@ -132,7 +131,8 @@ def main():
     )
     warnings.simplefilter("error", jaxrn.JaxrnWarning)
     if given.data is None or given.quick:
-        return show([benchmark(EXAMPLE, True, given.gradients != "no")])
+        with tempfile.TemporaryDirectory() as folder:
+            return show([benchmark(petab_example(folder), True, given.gradients != "no")])
     chosen = tuple(given.only)
     folders = sorted(given.data.glob("suite/v*/[0-9]*"))
     if cases := [case(folder) for folder in folders if folder.parent.name.startswith(chosen)]:
