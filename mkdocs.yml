@@ -8,7 +8,7 @@ nav:
   - index.md
   - Models: [model-text.md, sbml.md, games.md, discrete.md]
   - Simulation and analysis: [simulation.md, pclna.md, analysis.md, oscillations.md]
-  - Inference: [fitting.md, studies.md, small-counts.md, checking.md, sensitivity.md, numpyro-and-diffrax.md]
+  - Inference: [fitting.md, petab.md, studies.md, small-counts.md, checking.md, sensitivity.md, numpyro-and-diffrax.md]
   - Reference: [files.md, hardware.md, benchmarks.md, architecture.md, reference.md]
 plugins:
   - search

@@ -1,8 +1,10 @@
 """What the experiments share: options, timing, clean subprocesses and output."""
 
 import argparse
+import contextlib
 import os
 import platform
+import runpy
 import subprocess
 import sys
 import time
@@ -126,3 +128,13 @@ def large_network(species=100):
             f"X{i} = 100",
         ]
     return jaxrn.parse("\n".join(lines))
+
+
+def petab_example(folder):
+    """The YAML file of the manual's small PEtab problem, written into the folder."""
+    page = (HERE.parent / "docs" / "petab.md").read_text("utf-8")
+    script = Path(folder) / "write_problem.py"
+    script.write_text(page.partition("```python\n")[2].partition("```")[0], "utf-8")
+    with contextlib.chdir(folder):
+        runpy.run_path(script.name)
+    return Path(folder) / "problem.yaml"
