@@ -1,6 +1,5 @@
 """PEtab problems of our own, about one pool whose amount has a closed form."""
 
-
 import sys
 
 import jax

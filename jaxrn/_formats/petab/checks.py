@@ -30,10 +30,13 @@ def _frames(problem: Problem) -> dict[str, pd.DataFrame | None]:
     return {kind: _frame(own) for kind, own in rows.items()}
 
 
-def _model(document: Any) -> Any:
+def _model(document: Any, local_ids: Iterable[str]) -> Any:
     model = library("petab.v1.models.sbml_model").SbmlModel(sbml_document=document)
     # Some versions of this method give the model's formulas to sympify, which runs them as code.
     model.get_free_parameter_ids_with_values = _never
+    # It lists no parameter that is local to a reaction, though a mapping table can name one.
+    valid = [*model.get_valid_parameters_for_parameter_table(), *local_ids]
+    model.get_valid_parameters_for_parameter_table = lambda: valid
     return model
 
 
@@ -41,9 +44,8 @@ def _never() -> NoReturn:
     raise JaxrnError("This version of petab would run a formula as code. Install petab 0.10.")
 
 
-def _faults_1(problem: Problem, document: Any) -> list[str]:
+def _faults_1(problem: Problem, model: Any) -> list[str]:
     petab = library("petab.v1")
-    model = _model(document)
     frames = _frames(problem)
     conditions = petab.get_condition_df(frames["condition"].drop_duplicates())  # type: ignore[union-attr]
     observables = petab.get_observable_df(frames["observable"])
@@ -58,9 +60,8 @@ def _faults_1(problem: Problem, document: Any) -> list[str]:
     return []
 
 
-def _faults_2(problem: Problem, document: Any) -> list[str]:
+def _faults_2(problem: Problem, model: Any) -> list[str]:
     petab = library("petab.v2")
-    model = _model(document)
     tables = {
         f"{kind}_tables": [getattr(petab.core, f"{kind.title()}Table").from_df(frame)]
         for kind, frame in _frames(problem).items()
@@ -74,12 +75,12 @@ def _faults_2(problem: Problem, document: Any) -> list[str]:
     return [issue.message for issue in whole.validate(tasks) if issue.level >= least]
 
 
-def check(problem: Problem, document: Any) -> None:
+def check(problem: Problem, document: Any, local_ids: Iterable[str]) -> None:
     find = _faults_1 if problem.files.version == 1 else _faults_2
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of its own deprecations
         try:
-            faults = find(problem, document)
+            faults = find(problem, _model(document, local_ids))
         except (AssertionError, KeyError, TypeError, ValueError, RecursionError) as fault:
             faults = [str(fault)]
     if faults:

@@ -111,7 +111,7 @@ def loaded(path: PathLike) -> Loaded:
     ]
     statements += [] if periods.steady is None else [periods.steady]
     reader.also_read = names_in(*expressions_of(statements))
-    check(problem, document)
+    check(problem, document, reader.local_names)
     with blaming(source):
         net = reader.network()
     if periods.pace is not None:
