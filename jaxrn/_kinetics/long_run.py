@@ -13,6 +13,7 @@ from .._arrays import Numeric, concrete, is_traced, namespace
 from .._errors import UnsupportedError
 from .._language.expression import COMPARISONS, TIME, Call, Expression, Name, Number, call, walk
 from .._language.operations import evaluate
+from .._language.statements import Event
 from .._network.network import Network
 from .._network.numbers import with_values
 from .._network.printing import event_text
@@ -26,7 +27,7 @@ from .switches import is_linear_in_time, switches
 from .triggers import inlined_conditions, triggers
 
 # What `t` reads at a time of inf: later than anything, but zero when multiplied by zero.
-_LATE = 1e30
+LATE = 1e30
 _JUST_AFTER = 1e-6  # as a share of a time, so that an event at `t > T` has fired too
 _USE_FINITE = "Use a late finite time instead."
 
@@ -82,7 +83,7 @@ def ready_for(net: Network, ts: Numeric) -> Network:
 
 def inf_as_late(ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
     """The times as expressions read them."""
-    return namespace(ts).where(ts == np.inf, _LATE, ts)
+    return namespace(ts).where(ts == np.inf, LATE, ts)
 
 
 def as_read(structure: Structure, ts: Float[Numeric, "*time"]) -> Float[Numeric, "*time"]:
@@ -93,6 +94,7 @@ def as_read(structure: Structure, ts: Float[Numeric, "*time"]) -> Float[Numeric,
 class _Endings(NamedTuple):
     lasts: list[Expression]  # each is the last time of a schedule or a table
     gaps: list[Expression]  # each is linear in t, and zero at an event or a switch
+    thresholds: dict[Expression, Event]  # comparisons of the state alone, which may turn any time
 
 
 def _last_entry(table: Lookup) -> Number:
@@ -102,11 +104,11 @@ def _last_entry(table: Lookup) -> Number:
 
 @functools.lru_cache(maxsize=64)
 def _endings(structure: Structure) -> _Endings:
-    found = _Endings([], list(switches(structure).gaps))
+    found = _Endings([], list(switches(structure).gaps), {})
     for node in walk(*(let.expression for let in structure.lets)):
         if isinstance(node, Call) and isinstance(node.operation, TimesPassed):
             found.lasts.append(_last_entry(node.operation.times))
-    watched = set(triggers(structure).watched)
+    watched = triggers(structure).watched
     for event, condition in zip(structure.events, inlined_conditions(structure), strict=True):
         if event.delay is not None:
             raise UnsupportedError(
@@ -116,10 +118,13 @@ def _endings(structure: Structure) -> _Endings:
         if event.schedule is not None:
             found.lasts.append(event.schedule.last)
             continue
+        on_state = (node for node in watched if Name(TIME) not in walk(node))
+        parts = set(walk(condition))
+        found.thresholds.update({node: event for node in on_state if node.arguments[0] in parts})
         for node in walk(condition):
             if not isinstance(node, Call) or node.operation not in COMPARISONS:
                 continue
-            if node not in watched and Name(TIME) not in walk(node):
+            if Name(TIME) not in walk(node):
                 continue
             gap = call("-", *node.arguments)
             due = node.arguments[1]
@@ -128,16 +133,30 @@ def _endings(structure: Structure) -> _Endings:
             elif not structure.uses_state(gap) and is_linear_in_time(gap, structure):
                 found.gaps.append(gap)
             else:
-                raise UnsupportedError(
-                    f"A time of inf comes after the last event, but there is no telling when "
-                    f"'{event_text(event)}' fires for the last time. {_USE_FINITE}"
-                )
+                raise _endless(event)
     return found
 
 
-def last_change(kinetics: Kinetics) -> Float[Array, ""]:
-    """A time after the last timed event, switch and input, and no earlier than t0."""
+def _endless(event: Event) -> UnsupportedError:
+    return UnsupportedError(
+        f"A time of inf comes after the last event, but there is no telling when "
+        f"'{event_text(event)}' fires for the last time. {_USE_FINITE}"
+    )
+
+
+def thresholds(structure: Structure) -> list[Expression]:
+    """The comparisons by which the state can set an event off."""
+    return list(_endings(structure).thresholds)
+
+
+def last_change(kinetics: Kinetics, watching: bool = False) -> Float[Array, ""]:
+    """A time after the last timed event, switch and input, and no earlier than t0.
+
+    Events on the state are refused, unless the caller goes on `watching` for them.
+    """
     endings = _endings(kinetics.written)
+    if endings.thresholds and not watching:
+        raise _endless(next(iter(endings.thresholds.values())))
     times = [kinetics.crossing(gap)[0] for gap in endings.gaps]
     times = [jnp.where(time < np.inf, time, -np.inf) for time in times]  # such a one never comes
     times += kinetics.evaluate(endings.lasts, kinetics.t0, kinetics.starts)
@@ -158,22 +177,24 @@ def finite_times(
     return jnp.where(ts == np.inf, jax.lax.stop_gradient(begins), ts)
 
 
-def is_over(kinetics: Kinetics, t: Numeric, x: Float[Array, " species"]) -> Bool[Array, ""]:
+def is_over(
+    kinetics: Kinetics, t: Numeric, x: Float[Array, " species"], watching: bool = False
+) -> Bool[Array, ""]:
     """Whether from `t` on nothing depends on time."""
     structure = kinetics.written
     laws = tuple(channel.law for channel in structure.channels)
-    times = t, jnp.asarray(_LATE)
+    times = t, jnp.asarray(LATE)
     if structure.is_large and laws:
         are_fixed = jnp.equal(*ranges(kinetics, structure, laws, times, x))
     else:
         found = bounds(structure, laws, kinetics.scope(t, x), times)
         are_fixed = jnp.array([low == high for low, high in found], bool)
-    return jnp.all(are_fixed) & (last_change(kinetics) <= t)
+    return jnp.all(are_fixed) & (last_change(kinetics, watching) <= t)
 
 
 def left_alone(kinetics: Kinetics, x: Float[Array, "species *lane"]) -> Network:
     """The network that goes on from the state `x`, once nothing depends on time."""
     structure = kinetics.written
     values = with_values(kinetics.constants, structure.species, x)
-    late = np.asarray(_LATE)
+    late = np.asarray(LATE)
     return frozen(structure, values | {START_TIME: kinetics.t0}, late, late)

@@ -22,6 +22,7 @@ from .._kinetics.long_run import (
     last_change,
     left_alone,
     reaches_long_run,
+    thresholds,
 )
 from .._status import Status
 from .flow import Flow, failed_where, solve
@@ -35,6 +36,7 @@ _READINGS = np.array([1.0, 2.0])
 _STILL = 1e-5  # what may differ between those, as a share of the component
 _ROUNDING = 1e-3  # and of the largest amount, below which a component is held to that much instead
 _NOTHING = 1e-18  # of the largest amount: what is left of a variance that dies away
+_WATCH = 1e9  # how long after the last timed change the state may still set an event off
 
 
 def _settled(
@@ -82,14 +84,24 @@ def _to_long_run(
         field=lambda kinetics, t, y, both: flow.field(kinetics, t, y, both[0]),
         visit=visit_early,
     )
-    times = finite_times(ts, last_change(kinetics), kinetics.t0)
+    times = finite_times(ts, last_change(kinetics, watching=True), kinetics.t0)
+    if watched := thresholds(kinetics.written):
+        times, ode = times + _WATCH * is_late, stiff(ode)
     (outputs, ys), report = solve(early, ode, kinetics, times, (extra, is_late))
 
     is_wanted = is_late[-1] & (report.status == Status.OK)
     x = kinetics.feasible(ys[-1, : len(kinetics.starts)])
-    is_alone = is_over(*jax.lax.stop_gradient((kinetics, times[-1], x)))
+    is_alone = is_over(*jax.lax.stop_gradient((kinetics, times[-1], x)), watching=True)
     alone = Kinetics.of(left_alone(kinetics, x))
     y, status = _settled(flow, ode, alone, ys[-1], is_wanted & is_alone)
+    if watched:
+        ends = (x, kinetics.feasible(y[: len(x)]))
+        before, after = (jnp.array(kinetics.evaluate(watched, times[-1], end)) for end in ends)
+        is_missed = (status == Status.OK) & jnp.any(before != after)
+        status = jnp.where(is_missed, Status.NO_STEADY_STATE, status).astype(jnp.int32)
+        is_cycle = (report.status == Status.TOO_MANY_STEPS) & is_late[report.reached]
+        cause = jnp.where(is_cycle, Status.NO_STEADY_STATE, report.status)
+        report = report._replace(status=cause.astype(report.status.dtype))
     extra = jax.tree.map(jnp.asarray, extra)
 
     def visit_late(y: Array, inputs: PyTree) -> tuple[Array, PyTree]:

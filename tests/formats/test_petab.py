@@ -148,15 +148,19 @@ y||2|0""",
 
 
 def test_events_fire_at_rest_and_before_a_steady_measurement(tmp_path):
+    events = """at time >= 500: supply = supply + 1
+at X > 3, t0 = false: count = count + 1
+count = 0"""
     path = problem(
         tmp_path,
         2,
-        model=f"{POOL}at time >= 500: supply = supply + 1",
+        model=POOL + events,
+        observable="observableId|observableFormula|noiseFormula\ny|X + 100 * count|1",
         condition="conditionId|targetId|targetValue\nhalve|X|X / 2",
         experiment="experimentId|time|conditionId\na|-inf|\na|0|halve",
         measurement="observableId|experimentId|time|measurement\ny|a|0|0\ny|a|inf|0\ny||0|0",
     )
-    assert simulated(path) == pytest.approx([4, 10, 1])
+    assert simulated(path) == pytest.approx([104, 110, 1])
     with pytest.raises(jaxrn.UnsupportedError, match="start steady from"):
         jaxrn.simulate(jaxrn.load_petab(path)[0], [1.0], "ssa")
 
@@ -284,10 +288,10 @@ def test_what_the_yaml_cannot_ask_for(old, new, message, tmp_path):
         jaxrn.load_petab(path)
 
 
-def test_a_steady_state_after_an_untimed_event_is_refused(tmp_path):
+def test_a_steady_state_after_a_delayed_event_is_refused(tmp_path):
     table = PLAIN["measurement"] + "\ny|c|inf|2"
-    path = problem(tmp_path, model=f"{POOL}at X > 2: X = 0", measurement=table)
-    with pytest.raises(jaxrn.UnsupportedError, match="row 3, column 'time'.*fires for the last"):
+    path = problem(tmp_path, model=f"{POOL}at 1 after X > 2: X = 0", measurement=table)
+    with pytest.raises(jaxrn.UnsupportedError, match="row 3, column 'time'.*has a delay"):
         jaxrn.load_petab(path)
 
 

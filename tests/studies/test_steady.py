@@ -133,7 +133,7 @@ def test_no_steady_state_is_an_error_or_a_status():
     ("line", "reason"),
     [
         ("every 1: A = 0", "no end"),
-        ("when A > 5: A = 0", "no telling when"),
+        ("-> A @ 9\nwhen A > 5: A = 0", "no steady state"),
         ("due = 1\nwhen t >= due: due = due + 1", "no telling when"),
         ("-> A @ 1 + sin(t)", "no steady state"),
     ],
@@ -141,6 +141,13 @@ def test_no_steady_state_is_an_error_or_a_status():
 def test_what_never_ends_has_no_long_run(line, reason):
     with pytest.raises(jaxrn.JaxrnError, match=reason):
         jaxrn.simulate(jaxrn.parse(f"A -> @ 1\n{line}"), [INF])
+
+
+def test_only_the_ode_watches_for_an_event_on_the_way_to_its_long_run():
+    net = jaxrn.parse("-> A @ k; A -> @ 1; k = 9; when A > 5: k = 2")
+    assert jaxrn.simulate(net, [INF])["A"] == pytest.approx(2)
+    with pytest.raises(jaxrn.UnsupportedError, match="no telling when"):
+        jaxrn.simulate(net, [INF], "ssa")
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """Experiments as a network's starts, its rest before t0, and events; and the columns they read."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ..._kinetics.long_run import LATE
 from ..._language.expression import (
     ONE,
     TIME,
@@ -65,6 +67,8 @@ class Periods:
         self._rests_in_time = self._needs_clock(plans)
         if any(experiment.rest is not None for experiment in self._experiments):
             self._set_rest(plans, constants)
+            if self._version == 2:
+                self._carry_triggers()
         events = [*self._events_after_rest(plans, constants), *self._later_events(plans)]
         reader.events = [*events, *reader.events]
 
@@ -242,6 +246,24 @@ class Periods:
             self.pace = self._entities.fresh("running")
             starts[self.pace] = ONE
             self._at_rest[self.pace] = self.choices.named("rests", rests)
+
+    def _carry_triggers(self) -> None:
+        """Just before t0, a trigger is as a rest left it, and not as SBML says that it starts."""
+        events = self._reader.events
+        late = {TIME: Number(LATE)}
+        conditions = [self._inlined(event.condition) for event in events]
+        left = [self._as_at_rest(substitute(condition, late)) for condition in conditions]
+        if left == conditions:
+            return
+        rested = self._entities.fresh("rested")
+        self._reader.starts[rested] = ONE if self.pace is None else self._at_rest[self.pace]
+        self._at_rest[rested] = ZERO
+        is_carried = call("and", Name(rested), call("<", Name(TIME), Name(START_TIME)))
+        for k, event in enumerate(events):
+            if left[k] != conditions[k]:
+                own = call("and", call("not", is_carried), event.condition)
+                either = call("or", own, call("and", is_carried, left[k]))
+                events[k] = dataclasses.replace(event, condition=either)
 
     def _after(self, plan: _Plan, name: str, otherwise: Expression) -> Expression:
         if name not in plan.after_rest:
