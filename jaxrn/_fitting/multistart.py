@@ -1,9 +1,10 @@
-"""The search within bounds: many starts, each minimised to the end, on all cores."""
+"""The search within bounds: many rough starts on all cores, of which the best are finished."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from .boxed import BoxedEvaluator, BoxedModel
 from .modes import no_start
 from .priors import draw_priors
 from .surface import Surface
-from .trust_region import Optimum, minimise
+from .trust_region import Optimum, Vector, minimise
 
 # A start begins at the first of its tries that can be solved.
 Tries = Float[np.ndarray, "try fitted"]
@@ -33,6 +34,16 @@ _SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
 _GRADUAL_EVERY = 4
 _STAGE_EVALUATIONS = 10
 _STAGE_TOLERANCE = 1e-2
+# Most starts end far above the best, and rough solves show that in a third of the steps.
+_ROUGH_RTOL = 1e-3
+_ROUGH_TOLERANCE = 1e-4
+_ROUGH_CRAWL = 0.02
+_FINE_CRAWL = 1e-3
+# A long plateau may hide a great fall, so the leaders are finished however far behind they are.
+_LEADING_SHARE = 0.1
+_FEWEST_LEADING = 8
+_CONTENDING = 3.0  # above the best value
+_ERROR_FACTOR = 10.0  # precise data magnify a rough solve's error, which widens that margin
 _REFRESH_SECONDS = 0.5
 
 
@@ -54,28 +65,68 @@ def _horizons(surface: Surface) -> list[float]:
     return [times.min() + share * np.ptp(times) for share in _SHARES]
 
 
-def run_start(surface: Surface, tries: Tries, number: int) -> Optimum:
-    """A start's number settles how it runs, so the result does not depend on the cores."""
-    first = next((x for x in tries[:-1] if surface(x).value < np.inf), tries[-1])
-    x = first
+class Scouted(NamedTuple):
+    """Where rough solves led. The end is evaluated at the model's own tolerance."""
+
+    end: Optimum
+    hope: float  # the least value that finishing it might give
+
+    @property
+    def value(self) -> float:
+        return self.end.value
+
+
+_Result = TypeVar("_Result", Scouted, Optimum)
+
+
+def _descended(surface: Surface, x: Vector, number: int) -> Optimum:
+    bounds = surface.box.bounds
     spent = 0
     for horizon in _horizons(surface) if number % _GRADUAL_EVERY == 1 else ():
-        early = functools.partial(surface, horizon=horizon)
-        stage = minimise(early, x, surface.box.bounds, None, _STAGE_TOLERANCE, _STAGE_EVALUATIONS)
+        early = functools.partial(surface, horizon=horizon, rtol=_ROUGH_RTOL)
+        stage = minimise(early, x, bounds, None, _STAGE_TOLERANCE, _STAGE_EVALUATIONS)
         x = stage.x
         spent += stage.evaluations
-    end = surface.minimise(x)
-    if end.value == np.inf and x is not first:
-        end = surface.minimise(first)
+    whole = functools.partial(surface, rtol=_ROUGH_RTOL)
+    end = minimise(whole, x, bounds, tolerance=_ROUGH_TOLERANCE, crawl=_ROUGH_CRAWL)
     return end._replace(evaluations=spent + end.evaluations)
 
 
-def run_starts(surface: Surface, starts: Sequence[Tries], progress: bool) -> list[Optimum]:
+def scout(surface: Surface, tries: Tries, number: int) -> Scouted:
+    """A start's number settles how it runs, so the result does not depend on the cores."""
+    first = next((x for x in tries[:-1] if surface(x).value < np.inf), tries[-1])
+    rough = _descended(surface, first, number)
+    end = rough._replace(**surface(rough.x)._asdict(), evaluations=rough.evaluations + 1)
+    error = abs(end.value - rough.value)
+    if not np.isfinite(error):
+        again = minimise(surface, first, surface.box.bounds, crawl=_ROUGH_CRAWL)
+        end = again._replace(evaluations=end.evaluations + again.evaluations)
+        error = 0.0
+    return Scouted(end, end.value - _CONTENDING - _ERROR_FACTOR * error)
+
+
+def contenders(scouted: Sequence[Scouted]) -> list[int]:
+    """The starts that are worth finishing, best first."""
+    values = [start.value for start in scouted]
+    best = min(values)
+    leading = max(_FEWEST_LEADING, _LEADING_SHARE * len(values))
+    ranked = (int(i) for i in np.argsort(values, kind="stable") if values[i] < np.inf)
+    return [i for rank, i in enumerate(ranked) if rank < leading or scouted[i].hope < best]
+
+
+def finish(surface: Surface, end: Optimum, crawl: float = _FINE_CRAWL) -> Optimum:
+    onward = minimise(surface, end.x, surface.box.bounds, crawl=crawl)
+    return onward._replace(evaluations=end.evaluations + onward.evaluations)
+
+
+def _each(
+    work: Callable[[int], _Result], numbers: Sequence[int], title: str, progress: bool
+) -> list[_Result]:
     with (
-        progress_bar(len(starts), "Searching", "start", progress) as bar,
+        progress_bar(len(numbers), title, "start", progress) as bar,
         ContextExecutor(cores()) as pool,
     ):
-        futures = [pool.submit(run_start, surface, tries, i) for i, tries in enumerate(starts)]
+        futures = [pool.submit(work, number) for number in numbers]
         waiting = set(futures)
         best = np.inf
         while waiting:
@@ -84,6 +135,22 @@ def run_starts(surface: Surface, starts: Sequence[Tries], progress: bool) -> lis
             bar.set_postfix_str(f"best {best:.2f}", refresh=False)
             bar.update(len(done))
     return [future.result() for future in futures]
+
+
+def run_starts(surface: Surface, starts: Sequence[Tries], progress: bool) -> list[Optimum]:
+    everyone = range(len(starts))
+    scouted = _each(lambda i: scout(surface, starts[i], i), everyone, "Searching", progress)
+    ends = [start.end for start in scouted]
+    chosen = contenders(scouted)
+    if not chosen:
+        return ends
+    finished = _each(lambda i: finish(surface, ends[i]), chosen, "Refining", progress)
+    for i, end in zip(chosen, finished, strict=True):
+        ends[i] = end
+    best = min(chosen, key=lambda i: ends[i].value)
+    if not ends[best].converged:
+        ends[best] = finish(surface, ends[best], crawl=0.0)
+    return ends
 
 
 def solvers_to_try(model: BoxedModel) -> Iterator[ODE]:

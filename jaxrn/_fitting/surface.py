@@ -1,5 +1,6 @@
 """A model's objective over its box, with gradient and curvature, as one compiled program."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float, PyTreeDef
 
 from .._arrays import Numeric
 from .._errors import UnsupportedError
+from .._likelihoods.base import Likelihood
 from .._likelihoods.scores import scores
 from .._patience import patiently
 from .._runtime import QUICK_COMPILE, tuned_jit
+from .._solve.settings import ODE
 from .._status import Status
 from .._threads import is_abandoned
 from .box import Box
@@ -23,6 +26,7 @@ from .model import Model
 from .trust_region import MOST_EVALUATIONS, TOLERANCE, Local, Mask, Optimum, Vector, minimise
 
 _SCALARS = 3  # the value, the status and the steps
+_OPTIONS = 3  # whether the prior counts, the horizon and rtol
 
 
 class Reading(NamedTuple):
@@ -33,15 +37,42 @@ class Reading(NamedTuple):
     peaks: Float[Numeric, " species"]
 
 
+class _TracedSettings(ODE):
+    """Its rtol is an argument of the program, so rough solves need no second compilation."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __post_init__(self) -> None:
+        """The settings that these copy have been checked."""
+
+
+def _may_be_rough(model: Model) -> bool:
+    """A filter's variances are small differences, and a user's solver may keep rtol elsewhere."""
+    likelihood = model.likelihood
+    is_plain = likelihood.knows_noise_arguments(model.experiments)
+    return is_plain and isinstance(likelihood.ode.solver, str)
+
+
+def _at_tolerance(model: Model, rtol: Float[Array, ""]) -> Likelihood:
+    if not _may_be_rough(model):
+        return model.likelihood
+    ode = _TracedSettings(**vars(model.likelihood.ode) | {"rtol": rtol})
+    return dataclasses.replace(model.likelihood, ode=ode)
+
+
 def _local(
-    layout: PyTreeDef, leaves: list[Array], request: Float[Array, " fitted+2"]
+    layout: PyTreeDef, leaves: list[Array], request: Float[Array, " fitted+3"]
 ) -> tuple[Float[Array, " entry"], Reading]:
     """A `Local` is one array, since each costs as much as a few steps of a small solve."""
     model, box = jax.tree.unflatten(layout, leaves)
-    x = request[:-2]
-    with_prior = request[-2] > 0
-    experiments = model.experiments.until(request[-1])
-    found = scores(model.likelihood, lambda x: box.applied(model.net, x)[0], x, experiments)
+    x = request[:-_OPTIONS]
+    prior_flag, horizon, rtol = request[-_OPTIONS:]
+    with_prior = prior_flag > 0
+    experiments = model.experiments.until(horizon)
+    found = scores(
+        _at_tolerance(model, rtol), lambda x: box.applied(model.net, x)[0], x, experiments
+    )
     log_prior = functools.partial(box.log_prior, model.net)
     height, slope = jax.value_and_grad(log_prior)(x)
     bend = jax.hessian(log_prior)(x)
@@ -75,23 +106,28 @@ class Surface:
         self.box = box or Box.of(model.net)
         self._leaves, layout = jax.tree.flatten(jax.device_put((model, self.box)))
         program = tuned_jit(_local, 1, **QUICK_COMPILE)
-        blank = np.zeros(model.size + 2)
+        blank = np.zeros(model.size + _OPTIONS)
         lowered = patiently(lambda: program.lower(layout, self._leaves, blank))
         then()
         self._program = patiently(lowered.compile)
 
-    def __call__(self, x: Vector, with_prior: bool = True, horizon: float = np.inf) -> Local:
-        """Rows after the horizon are left out."""
-        return self._run(x, with_prior, horizon)[0]
+    def __call__(
+        self, x: Vector, with_prior: bool = True, horizon: float = np.inf, rtol: float = 0.0
+    ) -> Local:
+        """Rows after the horizon are left out. `rtol` may loosen the model's own."""
+        return self._run(x, with_prior, horizon, rtol)[0]
 
     def in_detail(self, x: Vector, horizon: float) -> tuple[Local, Reading]:
-        local, reading = self._run(x, True, horizon)
+        local, reading = self._run(x, True, horizon, 0.0)
         return local, Reading(*map(np.asarray, reading))
 
-    def _run(self, x: Vector, with_prior: bool, horizon: float) -> tuple[Local, Reading]:
+    def _run(
+        self, x: Vector, with_prior: bool, horizon: float, rtol: float
+    ) -> tuple[Local, Reading]:
         if is_abandoned():
             raise CancelledError
-        flat, reading = self._program(self._leaves, np.append(x, (with_prior, horizon)))
+        options = (with_prior, horizon, max(rtol, self.model.likelihood.ode.rtol))
+        flat, reading = self._program(self._leaves, np.append(x, options))
         result = np.asarray(flat)
         value, status, steps = result[:_SCALARS].tolist()
         gradient = result[_SCALARS : _SCALARS + len(x)]

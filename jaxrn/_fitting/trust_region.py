@@ -1,9 +1,10 @@
 """Minimisation within bounds, by a trust region on Gauss–Newton curvature.
 
-Fides and SciPy's "trust-constr" spend longer in Python on each step than a small model takes to
-evaluate, and hold the GIL meanwhile. docs/benchmarks.md has the figures.
+A small model takes about a millisecond to evaluate, and Python holds the GIL between evaluations,
+so each step is kept to a few NumPy calls. docs/benchmarks.md compares the search with pyPESTO's.
 """
 
+import collections
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _SECULAR_ROUNDS = 30
 _ROUNDING = 1e-14  # of the greatest curvature
 _PATIENCE = 3  # steps in a row that gain nothing
 _MOST_SLOW_SOLVES = 5
+_WINDOW = 20  # steps, over which a crawl is judged
 
 
 class Local(NamedTuple):
@@ -123,11 +125,13 @@ def minimise(
     fixed: Mask | None = None,
     tolerance: float = TOLERANCE,
     most: int = MOST_EVALUATIONS,
+    crawl: float = 0.0,
 ) -> Optimum:
     """The local minimum below `start`, with the `fixed` coordinates held.
 
     Two models compete, with and without a secant estimate of what the curvature leaves out. Each
-    step takes the one that predicted the last step better.
+    step takes the one that predicted the last step better. If a window of steps gains less than
+    `crawl`, the search stops, and has not converged.
     """
     lower, upper, scale = bounds
     movable = np.ones(len(start), bool) if fixed is None else ~np.asarray(fixed)
@@ -141,6 +145,7 @@ def minimise(
     idle = 0
     slow = 0
     converged = False
+    recent = collections.deque([np.inf], _WINDOW)
     while np.isfinite(here.value) and evaluations < most and slow < _MOST_SLOW_SOLVES:
         gradient = here.gradient * scale
         plain = here.curvature * squares
@@ -177,6 +182,9 @@ def minimise(
         idle = 0 if max(gain, predicted) > tolerance else idle + 1
         if idle == _PATIENCE:
             converged = True
+            break
+        recent.append(here.value)
+        if recent[0] - here.value < crawl:
             break
     value, gradient, curvature, status, steps = here
     return Optimum(x, value, gradient, curvature, evaluations, converged, status, steps)

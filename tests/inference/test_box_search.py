@@ -98,6 +98,9 @@ def test_the_surface_has_the_closed_forms_gradient_and_information():
     slopes = np.stack([-0.4 * t * 8, t**0, 0 * t]) * np.exp(-0.4 * t) / 0.5
     information = slopes @ slopes.T + np.diag([0, 0, 2 * len(t)])
     np.testing.assert_allclose(alone.curvature, information, rtol=1e-4, atol=1e-9)
+    rough = surface(x, with_prior=False, rtol=1e-2)
+    assert rough.steps < alone.steps
+    assert rough.value == pytest.approx(exact(x), rel=1e-2)
     both = surface(x)
     log_prior = stats.norm.logpdf(x[1:], [9, 0], [2, 1]).sum()
     assert both.value == pytest.approx(alone.value - log_prior)
@@ -146,3 +149,24 @@ def test_the_starts_are_printed_saved_and_plotted(decay_fit, tmp_path):
     legend = again.plot(kind="waterfall").axes[0].get_legend()
     assert f"found the best ({found})" in [text.get_text() for text in legend.get_texts()]
     assert "starts" in dir(again.idata)
+
+
+def test_a_crawl_is_stopped_and_not_called_converged():
+    def objective(x):  # each step gains a thousandth
+        return Local(-1e-3 * x[0], np.full(1, -1e-3), np.full((1, 1), 1e-3))
+
+    bounds = Bounds(np.zeros(1), np.full(1, 200.0), np.ones(1))
+    stopped = minimise(objective, np.zeros(1), bounds, crawl=0.1)
+    assert not stopped.converged
+    assert stopped.x[0] < 50
+    assert minimise(objective, np.zeros(1), bounds, crawl=1e-3).x[0] == 200
+
+
+def test_data_more_precise_than_the_rough_solves_are_fitted_by_every_start():
+    sd = 1e-5
+    precise = 10 * np.exp(-0.3 * TIMES) + sd * np.random.default_rng(0).normal(size=len(TIMES))
+    text = DECAY.replace("1e-3, 100", "1e-8, 100") + "k ~ LogUniform(0.1, 1); X ~ Uniform(1, 50)"
+    fit = fitted(text, TABLE.assign(y=precise))
+    assert fit.starts.found_best.all()
+    assert fit.mode["k"] == pytest.approx(0.3, rel=1e-5)
+    assert sd / 3 < fit.mode["sd"] < 3 * sd
