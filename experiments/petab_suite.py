@@ -130,6 +130,8 @@ def main():
         gradients={"choices": ["no", "too", "only"], "default": "no"},
     )
     warnings.simplefilter("error", jaxrn.JaxrnWarning)
+    # Smith's rates have thresholds on the state. The differences show whether that matters.
+    warnings.filterwarnings("default", "If a rate jumps", jaxrn.JaxrnWarning)
     if given.data is None or given.quick:
         with tempfile.TemporaryDirectory() as folder:
             return show([benchmark(petab_example(folder), True, given.gradients != "no")])
