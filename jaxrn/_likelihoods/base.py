@@ -18,6 +18,7 @@ from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
 from .._simulation.kernel import Kernel
 from .._solve.gradients import joined, one_at_a_time, value_and_slopes
+from .._solve.joining import with_perturbed_joined
 from .._solve.settings import ODE, adjoint_advantage, forwards
 from .._solve.stepping import Report
 from .._solve.tangents import Perturbed, Valued, in_forward_mode
@@ -200,7 +201,7 @@ class Likelihood(abc.ABC):
         self, perturbed: Perturbed, arguments: tuple[Network, Experiments, Key]
     ) -> tuple[Float[Array, " entry"], Details]:
         """Each experiment is reversed as soon as it is solved, so one tape serves them all."""
-        net, experiments, key = arguments
+        (net, experiments, key), perturbed, apart = with_perturbed_joined(arguments, perturbed)
         recording = replace(self, ode=replace(self.ode, _is_recorded=True))
 
         def one(experiment: Experiment) -> tuple[Array, list[Array], Details]:
@@ -213,7 +214,8 @@ class Likelihood(abc.ABC):
             jnp.sum(slope, axis=0) if position < shared else slope
             for position, slope in zip(perturbed.positions, slopes, strict=True)
         ]
-        return joined(jnp.sum(values), slopes), jax.tree.map(lambda leaf: leaf[:, 0], details)
+        details = jax.tree.map(lambda leaf: leaf[:, 0], details)
+        return joined(jnp.sum(values), apart(slopes)), details
 
     def __call__(
         self, net: Network, experiments: Experiments, key: Key = None

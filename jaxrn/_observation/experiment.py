@@ -1,6 +1,8 @@
 """`Experiment`: all that one series needs. Likelihoods and predictions read nothing else."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Self
 
@@ -17,6 +19,7 @@ from .._language.statements import Let, Observation, expressions_of
 from .._network.network import Network
 from .._network.tables import Tables, expanded
 from .._noise.table import NOISE
+from .._sparse import Sparse
 
 
 class Rows(NamedTuple):
@@ -82,6 +85,11 @@ def observed_kinetics(net: Network, observations: tuple[Observation, ...], *also
     return Kinetics.of(net, net._structure.inputs(*expressions_of(observations)).union(also))
 
 
+@functools.lru_cache(maxsize=64)
+def _picking(columns: tuple[int, ...], count: int) -> Sparse:
+    return Sparse.picking(list(columns), count)
+
+
 def _log_density(
     observation: Observation, y: Array, side: Numeric | None, arguments: Sequence[Numeric]
 ) -> Float[Array, ""]:
@@ -129,6 +137,8 @@ class Experiment(eqx.Module):
     ) -> Float[Array, " column"]:
         """Each cell's log density given the state; zero where the cell is empty."""
         kinetics = row.applied(kinetics)
+        if kinetics.written.is_large:
+            return jnp.where(jnp.isnan(row.values), 0.0, self._by_family(kinetics, row, x))
         terms = [
             _log_density(
                 o, y, row.censoring.get(o.name), kinetics.evaluate(o.expressions, row.times, x)
@@ -136,6 +146,25 @@ class Experiment(eqx.Module):
             for o, y in zip(self.observations, row.values, strict=True)
         ]
         return jnp.where(jnp.isnan(row.values), 0.0, jnp.stack(terms))
+
+    def _by_family(
+        self, kinetics: Kinetics, row: Rows, x: Float[Array, " species"]
+    ) -> Float[Array, " column"]:
+        """`log_densities`, in code that grows with the families of noise and not the columns."""
+        groups: dict[tuple[str, bool], list[int]] = {}
+        for column, o in enumerate(self.observations):
+            groups.setdefault((o.family, o.name in row.censoring), []).append(column)
+        terms = []
+        for (_, is_censored), columns in groups.items():
+            alike = [self.observations[column] for column in columns]
+            by_argument = zip(*(o.expressions for o in alike), strict=True)
+            flat = kinetics.vector(tuple(itertools.chain(*by_argument)), row.times, x)
+            arguments = list(jnp.asarray(flat, float).reshape(-1, len(alike)))
+            sides = jnp.stack([row.censoring[o.name] for o in alike]) if is_censored else None
+            ys = _picking(tuple(columns), len(self.observations)) @ row.values
+            terms.append(jax.vmap(functools.partial(_log_density, alike[0]))(ys, sides, arguments))
+        order = tuple(itertools.chain(*groups.values()))
+        return _picking(order, len(order)).transposed @ jnp.concatenate(terms)
 
     def parameters_at(self, ts: Float[np.ndarray, " time"]) -> dict[str, Float[Numeric, " time"]]:
         """The parameters that differ by row, each held from its row to the next."""

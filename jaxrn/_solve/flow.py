@@ -117,6 +117,9 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics, max_pending: int) ->
         left, right = args.ends(i, leg)
         return right - left
 
+    def time_left(i: Array, leg: Leg | None, args: _Arguments) -> Array:
+        return args.ts[-1] - args.ends(i, leg)[0]
+
     def field(i: Array, s: Array, y: Array, leg: Leg | None, args: _Arguments) -> PyTree:
         left, right = args.ends(i, leg)
         slopes = flow.field(args.held(i), left + s * (right - left), y, args.extra)
@@ -143,6 +146,7 @@ def _system(flow: Flow, intervals: int, kinetics: Kinetics, max_pending: int) ->
 
     system = System(
         intervals,
+        time_left,
         span,
         lambda a: flow.start(a.kinetics, a.extra),
         field,

@@ -69,7 +69,8 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         return system.crossed(i, s, y[0], primal_of(leg), both[0])
 
     return system._replace(
-        span=lambda i, leg, both: system.span(i, primal_of(leg), both[0]),
+        time_left=lambda i, leg, both: system.time_left(i, primal_of(leg), both[0]),
+        extent=lambda i, leg, both: lifted(functools.partial(system.extent, i), both, leg),
         start=lambda both: lifted(system.start, both),
         field=at_a_point(system.field),
         visit=visit,

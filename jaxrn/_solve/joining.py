@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._network.numbers import Numbers
 from .tangents import Perturbed
@@ -31,6 +32,27 @@ def _joined(args: PyTree, perturbed: list[list[str]]) -> PyTree:
         return rest.joined(rest.loose)
 
     return jax.tree.map(join, args, is_leaf=_is_crowded)
+
+
+def with_perturbed_joined(
+    args: PyTree, perturbed: Perturbed
+) -> tuple[PyTree, Perturbed, Callable[[list[Array]], list[Array]]]:
+    """The joined arguments, which of their leaves move, and what takes their slopes apart again."""
+    if not _crowded(args):
+        return args, perturbed, lambda slopes: slopes
+    leaves, layout = jax.tree.flatten(args)
+    marks = layout.unflatten(
+        np.full(np.shape(leaf), k in perturbed.positions) for k, leaf in enumerate(leaves)
+    )
+    names = [[name for name, mark in numbers.loose.items() if mark] for numbers in _crowded(marks)]
+    joined_marks = jax.tree.leaves(_joined(marks, names))
+    moving = Perturbed(tuple(k for k, mark in enumerate(joined_marks) if mark.any()))
+
+    def join(moved: list[Array]) -> list[Array]:
+        return moving.select(_joined(perturbed.insert(args, moved), names))
+
+    _, take_apart = jax.vjp(join, perturbed.select(args))
+    return _joined(args, names), moving, lambda slopes: take_apart(slopes)[0]
 
 
 def with_numbers_joined(function: Callable[[PyTree], PyTree], args: PyTree) -> PyTree:

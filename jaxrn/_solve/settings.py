@@ -14,6 +14,7 @@ _EXPLICIT_STEPS_PER_INTERVAL = 30
 # A short state leaves vector lanes idle, so more of its sensitivities are worthwhile.
 _FEWEST_INPUTS = 8
 _FREE_SENSITIVITIES = 400
+_FREE_STIFF_SENSITIVITIES = 150  # each of them also takes a linear solve at each stage
 _LEAST_COMPONENTS = 10
 _NEWTON_ATOL = 1e-6  # of rtol: an implicit solver's root finder needs some absolute tolerance
 
@@ -74,7 +75,9 @@ def adjoint_advantage(ode: ODE, inputs: int, components: int) -> float:
         return math.inf if ode.gradient == "adjoint" else 0.0
     if not _is_reversible(ode.solver):
         return 0.0
-    return inputs / (_FEWEST_INPUTS + _FREE_SENSITIVITIES / (components + _LEAST_COMPONENTS))
+    may_be_stiff = isinstance(ode.solver, str) and ode.solver != "explicit"
+    free = _FREE_STIFF_SENSITIVITIES if may_be_stiff else _FREE_SENSITIVITIES
+    return inputs / (_FEWEST_INPUTS + free / (components + _LEAST_COMPONENTS))
 
 
 def forwards(ode: ODE) -> ODE:

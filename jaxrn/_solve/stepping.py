@@ -10,11 +10,11 @@ from typing import NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Numeric, namespace
 from .._status import Status
-from . import control
+from . import control, stiffness
 from .diffrax_solvers import Solver
 from .events import Bracket, cross_legs
 from .output import Report, collect
@@ -28,6 +28,7 @@ class Attempt(NamedTuple):
 
     choice: str | Solver
     budget: Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
+    yields_if_stiff: bool = False
 
     def most_steps(self, system: System, at: Progress) -> Numeric:
         return self.budget(system.intervals if at.cuts is None else system.intervals + at.cuts)
@@ -44,8 +45,9 @@ def attempts_in_turn(system: System, ode: ODE) -> list[Attempt]:
 
     if not isinstance(ode.solver, str) or ode.solver != "auto":
         return [Attempt(ode.solver, budget)]
-    explicit = Attempt("explicit", until_stiff)
-    return [explicit] if isinstance(ode, ExplicitTry) else [explicit, Attempt("stiff", budget)]
+    if isinstance(ode, ExplicitTry):  # compiling the stiff solver would cost more than any steps
+        return [Attempt("explicit", until_stiff)]
+    return [Attempt("explicit", until_stiff, yields_if_stiff=True), Attempt("stiff", budget)]
 
 
 class Position(NamedTuple):
@@ -76,6 +78,7 @@ class Trial(NamedTuple):
     accepted: Flag
     next_step: Float[Array, ""]
     is_stalled: Flag
+    strain: Int[Array, ""]
     firing: _Firing | None = None  # None if the system has no thresholds
 
 
@@ -94,7 +97,9 @@ class Stretch:
         self.args = args
         self.leg = at.leg
         self.passed = i if at.cuts is None else i + at.cuts
-        self.span = system.span(i, at.leg, args)
+        self.extent = jax.tree.leaves(system.extent(i, at.leg, args))
+        self.span = self.extent[0]
+        self.time_left = system.time_left(i, at.leg, args) if attempt.yields_if_stiff else None
         self.term = term_of(system, i, at.leg, args)
         self.fresh_memory = self.solver.init(self.term, jnp.zeros(()), jnp.ones(()), at.y, None)
 
@@ -102,6 +107,10 @@ class Stretch:
         """Where the steps begin. The leg and the cuts do not change, so they are not carried."""
         step = control.first_step(self.entry.step, self.span)
         carried = self.entry._replace(step=step, leg=None, cuts=None)
+        if bracket is None:  # a threshold may fire in no time
+            # No step is needed between coinciding times, unless they move apart with an input.
+            is_empty = sum(jnp.sum(jnp.abs(leaf)) for leaf in self.extent) == 0
+            s = jnp.where(is_empty, 1.0, s)
         return Position(s, self.fresh_memory, carried, bracket)
 
     def _try_step(self, position: Position) -> Trial:
@@ -110,7 +119,7 @@ class Stretch:
         end, is_last = control.step_end(s, now.step, self.span)
         if bracket is not None:
             end = bracket.shortened(s, end)
-        y, error, _, memory, result = self.solver.step(
+        y, error, within, memory, result = self.solver.step(
             self.term, s, end, now.y, None, memory, False
         )
 
@@ -128,7 +137,18 @@ class Stretch:
         # A step that the interval's end cut short is no reason to shorten the next.
         step = jnp.where(accepted & is_last, jnp.maximum(step, now.step), step)
         is_stalled = ~accepted & control.is_too_short(step, s, self.span)
-        return Trial(end, y, memory, size, accepted, step, is_stalled)
+        strain = now.strain
+        if self.time_left is not None:
+            strain = stiffness.strain_after(strain, vector_of(within["k"]), size)
+        return Trial(end, y, memory, size, accepted, step, is_stalled, strain)
+
+    def _is_out_of_steps(self, position: Position, trial: Trial) -> Flag:
+        is_spent = position.progress.steps >= self.most_steps
+        if self.time_left is None:
+            return is_spent
+        steps_left = (self.time_left - position.s * self.span) / trial.next_step
+        sizes = self.system.intervals, len(trial.size)
+        return is_spent | (trial.accepted & stiffness.is_stiff(trial.strain, steps_left, *sizes))
 
     def _mind_thresholds(self, position: Position, trial: Trial) -> tuple[Trial, Bracket]:
         """Reject a step that crosses a threshold, until it is short enough to fire the event."""
@@ -157,13 +177,13 @@ class Stretch:
         """Try one step, and take it if it is accepted."""
         s, memory, now, bracket = position
         trial = self._try_step(position)
-        status = control.status_of(trial.is_stalled, now.steps >= self.most_steps)
+        status = control.status_of(trial.is_stalled, self._is_out_of_steps(position, trial))
         if bracket is not None:
             trial, bracket = self._mind_thresholds(position, trial)
         taken = (trial.end, trial.memory, trial.y, jnp.maximum(now.peak, trial.size))
         s, memory, y, peak = select(trial.accepted, taken, (s, memory, now.y, now.peak))
         now = now._replace(y=y, step=trial.next_step, peak=peak, steps=now.steps + 1, status=status)
-        return Position(s, memory, now, bracket), trial
+        return Position(s, memory, now._replace(strain=trial.strain), bracket), trial
 
 
 def first_progress(
@@ -180,6 +200,7 @@ def first_progress(
         status=jnp.where(is_wanted, Status.OK, Status.TOO_MANY_STEPS).astype(jnp.int32),
         leg=leg,
         cuts=None if system.legs is None else jnp.zeros((), int),
+        strain=jnp.zeros((), int),
     )
 
 

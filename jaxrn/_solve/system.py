@@ -63,8 +63,10 @@ class System(NamedTuple):
     """
 
     intervals: int
-    # (interval, leg, args) -> its length in time
-    span: Callable[[Index, PyTree, PyTree], Array]
+    # (interval, leg, args) -> the time from its start to the end of the last interval
+    time_left: Callable[[Index, PyTree, PyTree], Array]
+    # (interval, leg, args) -> its length in time, nested as the state is with its sensitivities
+    extent: Callable[[Index, PyTree, PyTree], PyTree]
     # args -> y
     start: Callable[[PyTree], PyTree]
     # (interval, s, y, leg, args) -> dy/ds
@@ -96,6 +98,7 @@ class Progress(NamedTuple):
     status: Int[Array, ""]
     leg: PyTree
     cuts: Int[Array, ""] | None  # the legs so far that ended within an interval
+    strain: Int[Array, ""]  # the sign of stiffness that `strain_after` counts
 
 
 def vector_of(y: PyTree) -> Vector:
