@@ -27,6 +27,7 @@ def main(path, folder):
     from amici.importers.petab.v1 import import_petab_problem
     from amici.sim.sundials import RDataReporting, SensitivityMethod, SensitivityOrder
     from amici.sim.sundials.petab.v1 import simulate_petab
+    from amici.sim.sundials.petab.v1._parameter_mapping import create_parameter_mapping
 
     logging.disable(logging.WARNING)
     began = time.perf_counter()
@@ -34,6 +35,9 @@ def main(path, folder):
     problem = petab.Problem.from_yaml(path)
     model = import_petab_problem(
         problem, output_dir=folder, model_name=Path(folder).name, verbose=logging.ERROR
+    )
+    mapping = create_parameter_mapping(
+        petab_problem=problem, simulation_conditions=None, scaled_parameters=True, amici_model=model
     )
     scales = problem.parameter_df.loc[problem.x_free_ids, "parameterScale"]
     answer(seconds=time.perf_counter() - began, was_built=was_built, scales=scales.to_dict())
@@ -51,7 +55,12 @@ def main(path, folder):
         solver.set_return_data_reporting_mode(RDataReporting.likelihood)
         began = time.perf_counter()
         result = simulate_petab(
-            problem, amici_model=model, solver=solver, edatas=edatas, scaled_gradients=True
+            problem,
+            amici_model=model,
+            solver=solver,
+            edatas=edatas,
+            parameter_mapping=mapping,
+            scaled_gradients=True,
         )
         edatas = result["edatas"]
         answer(

@@ -20,7 +20,7 @@ import jaxrn
 USUAL_DIGITS = 8  # of AMICI's rtol
 DIGITS = range(4, 11)
 ATOL_SHARES = (1e-4, 1e-8)  # of its rtol
-REFERENCE = {"mode": "forward", "rtol": 1e-12, "atol": 1e-16}
+REFERENCES = ((1e-12, 1e-16), (1e-12, 1e-14), (1e-11, 1e-14), (1e-11, 1e-12), (1e-10, 1e-12))
 LOG_OF_BASE = {"log": 1.0, "log10": np.log(10)}
 
 
@@ -38,7 +38,12 @@ class Amici:
         self.child = subprocess.Popen(command, text=True, **pipes)
         self.loading = self.answer()
         self.first = self.ask({"mode": "forward", "rtol": 1e-8, "atol": 1e-12})
-        self.reference = self.ask(REFERENCE)
+        for rtol, atol in REFERENCES:  # the tightest tolerances at which it succeeds
+            self.reference = self.ask({"mode": "forward", "rtol": rtol, "atol": atol})
+            if np.isfinite(self.reference["value"]) and self.reference["gradient"]:
+                print(f"The reference is AMICI's forward mode at rtol {rtol} and atol {atol}.")
+                return
+        raise SystemExit(f"AMICI could not solve {path} at any of the reference's tolerances.")
 
     def answer(self):
         line = self.child.stdout.readline()
@@ -53,8 +58,6 @@ class Amici:
     def error(self, gradient):
         """Over the largest entry, on the scales of the parameter table. Infinite for a failure."""
         right = self.reference["gradient"]
-        if not right:
-            raise SystemExit("AMICI could not solve the problem at the reference's tolerances.")
         if not gradient:
             return np.inf
         gap = np.max([abs(gradient[id] - right[id]) for id in right])
