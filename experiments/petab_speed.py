@@ -9,6 +9,7 @@ import os
 import statistics
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -112,6 +113,13 @@ def first_gradient(path):
     return lambda: both(nominal), float(value), slopes
 
 
+def cpu_seconds(function):
+    """AMICI's own clock counts these too."""
+    began = time.process_time()
+    timed(function)
+    return time.process_time() - began
+
+
 def on_scales(slopes, scales):
     return {
         id: slope * (value * LOG_OF_BASE[scales[id]] if scales[id] in LOG_OF_BASE else 1)
@@ -123,7 +131,7 @@ def compared(path, python, builds, rounds):
     first, (ours, value, slopes) = timed(lambda: first_gradient(path))
     row = {"Problem": path.parent.name, "Parameters": len(slopes), "Our first, s": first}
     if python is None:
-        return row | {"Ours, ms": 1000 * min(timed(ours)[0] for _ in range(rounds))}
+        return row | {"Ours, ms": 1000 * min(cpu_seconds(ours) for _ in range(rounds))}
     amici = Amici(python, path, builds)
     if not np.isclose(value, amici.reference["value"], rtol=1e-6):
         raise SystemExit(f"{path}: we give {value}, and AMICI {amici.reference['value']}.")
@@ -132,7 +140,7 @@ def compared(path, python, builds, rounds):
 
     def one_round():
         theirs = (amici.ask(run.settings)["solver_seconds"] for run in (equal, usual))
-        return timed(ours)[0], *theirs
+        return cpu_seconds(ours), *theirs
 
     ms, equal_ms, usual_ms = 1000 * np.median([one_round() for _ in range(rounds)], axis=0)
     amici.child.communicate()

@@ -139,7 +139,7 @@ class Stretch:
         is_stalled = ~accepted & control.is_too_short(step, s, self.span)
         strain = now.strain
         if self.time_left is not None:
-            strain = stiffness.strain_after(strain, vector_of(within["k"]), size)
+            strain = stiffness.strain_after(strain, within["k"], size)
         return Trial(end, y, memory, size, accepted, step, is_stalled, strain)
 
     def _is_out_of_steps(self, position: Position, trial: Trial) -> Flag:

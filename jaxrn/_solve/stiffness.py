@@ -5,11 +5,11 @@ eigenvalue for free (Hairer and Wanner, Solving Ordinary Differential Equations 
 """
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import matmul
 from .settings import explicit_budget
 from .system import Flag, Vector
 
@@ -24,14 +24,20 @@ _TABLEAU = diffrax.Tsit5.tableau
 _BETWEEN_LAST_STATES = _TABLEAU.b_sol - np.pad(_TABLEAU.a_lower[-2], (0, 2))
 
 
-def strain_after(
-    strain: Int[Array, ""], stages: Float[Array, "stage component"], size: Vector
-) -> Int[Array, ""]:
-    """A count that rises with each step that a fast mode holds back, and falls with any other."""
-    weights = jnp.where(size > 0, 1 / size, 0.0)
+def _excess(stages: Float[Array, "stage component ..."], size: Vector) -> Float[Array, ""]:
+    """Above zero if the step times the estimated eigenvalue is above `_STRAINED`."""
+    weights = jnp.where(size > 0, 1 / size, 0.0).reshape(-1, *[1] * (stages.ndim - 2))
     slopes = jnp.abs(stages[-1] - stages[-2])
-    states = jnp.abs(matmul(_BETWEEN_LAST_STATES[None], stages)[0])
-    is_strained = jnp.sum(weights * (slopes - _STRAINED * states)) > 0
+    states = jnp.abs(sum(w * stage for w, stage in zip(_BETWEEN_LAST_STATES, stages, strict=True)))
+    return jnp.sum(weights * (slopes - _STRAINED * states))
+
+
+def strain_after(strain: Int[Array, ""], stages: PyTree, size: Vector) -> Int[Array, ""]:
+    """A count that rises with each step that a fast mode holds back, and falls with any other.
+
+    Sensitivities count too, since they alone show the fast modes of a state at rest.
+    """
+    is_strained = sum(_excess(leaf, size) for leaf in jax.tree.leaves(stages)) > 0
     return jnp.clip(strain + jnp.where(is_strained, 1, -1), 0, _LONG_STRAIN)
 
 
