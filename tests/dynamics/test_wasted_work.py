@@ -34,7 +34,8 @@ def test_coinciding_times_take_no_step_unless_they_move_apart():
     assert solved(np.zeros(4))[1].steps == 0
     ts = np.array([0.0, 1, 1, 1])
     assert solved(ts)[1].steps == solved(np.array([0.0, 0, 0, 1]))[1].steps
-    assert_allclose(jax.jacfwd(lambda ts: solved(ts)[0][:, 0])(ts), np.diag(-3 * np.exp(-ts)), 1e-7)
+    slopes = jax.jacfwd(lambda ts: solved(ts)[0][:, 0])(ts)
+    assert_allclose(slopes, np.diag(-3 * np.exp(-ts)), atol=1e-7)
 
 
 def test_a_large_network_reads_its_columns_by_family_and_joins_its_rates():
