@@ -23,6 +23,13 @@ PREDATION = """
 os.environ.setdefault("MPLBACKEND", "agg")
 
 
+def _compile_afresh():
+    """No figure may gain from code that an earlier run compiled, here or in a child process."""
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_compilation_cache", False)
+
+
 def options(description, **more):
     """Parse --quick and any more options, given as name=argparse keywords, and name the machine."""
     parser = argparse.ArgumentParser(
@@ -34,6 +41,8 @@ def options(description, **more):
     for name, keywords in more.items():
         parser.add_argument(f"--{name.replace('_', '-')}", **keywords)
     parsed = parser.parse_args()
+    if not parsed.quick:
+        _compile_afresh()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     print(
         f"Python {platform.python_version()}, jax {version('jax')}, {os.cpu_count()} cores, "
@@ -60,9 +69,8 @@ def compile_and_run(function, repeats=5):
 
 def process(*arguments, **environment):
     """Run Python with no JAX settings or compiled code. Returns seconds, peak MB and stdout."""
-    clean = {
-        name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))
-    }
+    settings = ("XLA_", "JAX_", "JAXRN_CACHE_DIR")
+    clean = {name: value for name, value in os.environ.items() if not name.startswith(settings)}
     began = time.perf_counter()
     child = subprocess.Popen(
         [sys.executable, *map(str, arguments)],

@@ -13,6 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
 from ._errors import JaxrnError
+from ._runtime import keep_compiled_code
+
+keep_compiled_code()  # here, since all that computes imports this file, and `import jaxrn` does not
 
 # A Python, NumPy or JAX value. Their operators' stubs disagree, so no union of them checks.
 Numeric: TypeAlias = Any

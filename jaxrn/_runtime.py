@@ -1,24 +1,31 @@
 """The only place that touches JAX's configuration.
 
 `configure` runs on import of jaxrn. It imports no JAX and creates no array, so that the backend
-has not started when the user's own configuration runs. `JAXRN_CONFIGURE=0` turns it off.
+has not started when the user's own configuration runs. `keep_compiled_code` runs once jaxrn has
+imported JAX. `JAXRN_CONFIGURE=0` turns both off.
 """
 
 import functools
 import os
 import re
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._errors import JaxrnError
+
+if TYPE_CHECKING:
+    from ._code_cache import CodeCache
 
 # Without this, XLA's CPU runtime dispatches each operation of a loop body separately.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _CACHE_BYTES = 500_000_000
+# Code that compiles faster than this is not kept.
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_THRESHOLD_SECONDS = 0.05
+_JAX_THRESHOLD_SECONDS = 1.0
 _STRICT_MODES = {
     "numpy_rank_promotion": ("raise", "allow"),
     "numpy_dtype_promotion": ("strict", "standard"),
@@ -64,23 +71,51 @@ def configure() -> None:
         os.environ["XLA_FLAGS"] = _with_loop_option(flags)
 
 
-def keep_compiled_code() -> None:
-    """Let a command reuse the code that earlier ones compiled, unless the user set a cache."""
-    if _switched_off() or "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
+@functools.cache
+def _cache_folder(named: str | None) -> Path | None:
     import platformdirs
 
-    folder = platformdirs.user_cache_path("jaxrn", appauthor=False)
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run as code
-    except OSError:
+        folder = Path(named or platformdirs.user_cache_path("jaxrn", appauthor=False))
+        return folder.expanduser().absolute()
+    except (OSError, RuntimeError):  # there is no home, or no working directory
+        return None
+
+
+def _own_cache() -> "CodeCache | None":
+    """jaxrn's cache, unless JAX's settings now name another folder or turn caching off."""
+    import jax
+
+    from ._code_cache import CodeCache, is_safe
+
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
+        return None
+    limit = config.jax_compilation_cache_max_size
+    folder = _cache_folder(os.environ.get("JAXRN_CACHE_DIR"))
+    if limit == 0 or folder is None or not is_safe(folder):
+        return None
+    return CodeCache(folder, limit if limit > 0 else _CACHE_BYTES)
+
+
+@functools.cache
+def keep_compiled_code() -> None:
+    """Let this program reuse the code that earlier ones compiled.
+
+    JAX has no public way to supply a store, so this stands behind the function that finds its own.
+    That leaves its folder unset, for the user to set at any time. A JAX without it gets no cache.
+    """
+    import jax
+
+    module: Any = sys.modules.get("jax._src.compilation_cache")
+    users_cache = getattr(module, "_get_cache", None)
+    if _switched_off() or users_cache is None:
         return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-        # An entry that cannot be read or written is only compiled again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    module._get_cache = lambda *backend: users_cache(*backend) or _own_cache()
+    is_default = getattr(jax.config, _THRESHOLD) == _JAX_THRESHOLD_SECONDS
+    has_folder = jax.config.jax_compilation_cache_dir is not None
+    if is_default and not has_folder and _THRESHOLD.upper() not in os.environ:
+        jax.config.update(_THRESHOLD, _THRESHOLD_SECONDS)
 
 
 def require_float64() -> None:

@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import pytest
@@ -16,6 +17,14 @@ jax.monitoring.register_event_duration_secs_listener(
         event.endswith("jaxpr_to_mlir_module_duration") and _compiled.append(details)
     )
 )
+
+
+def pytest_configure(config):
+    """One fresh cache of compiled code for a whole run. Workers and child processes inherit it."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxrn-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXRN_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,6 @@ import click
 
 from .. import __version__
 from .._errors import JaxrnError
-from .._runtime import keep_compiled_code
 
 _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
@@ -73,7 +72,6 @@ def jaxrn() -> None:
 
     MODEL is a file, or a catalogue name such as brusselator.
     """
-    keep_compiled_code()
 
 
 @jaxrn.command()
