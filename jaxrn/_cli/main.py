@@ -54,8 +54,7 @@ _sampling = _options(
     click.option(
         "--warmup",
         type=click.IntRange(min=0),
-        default=1000,
-        help="Draws to discard from each chain.",
+        help="Draws to discard from each chain. By default 200 to 1000, as the posterior needs.",
     ),
     click.option("--draws", type=_COUNT, default=1000, help="Draws to keep from each chain."),
     click.option("--target-accept", type=float, default=0.8, help="Raise it if draws diverge."),

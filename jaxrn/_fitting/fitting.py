@@ -29,12 +29,13 @@ from .boxed import boxed, closed_box
 from .groups import as_groups, posterior_group, scalar_draws
 from .laplace import by_laplace
 from .model import FIT_SETTINGS, Model, prepared
-from .nuts import MAX_TREE_DEPTH, by_nuts
+from .nuts import by_nuts
 from .priors import GivenPrior
 from .pseudo_marginal import by_pseudo_marginal
 from .request import Outcome, Request
 from .result import Fit
 from .surface import Surface
+from .trajectory import MAX_TREE_DEPTH
 from .variational import by_variational
 from .waterfall import starts_groups, starts_warnings
 
@@ -96,7 +97,7 @@ def fit(
     likelihood: str = "ode",
     method: str = "nuts",
     chains: int = 4,
-    warmup: int = 1000,
+    warmup: int | None = None,
     draws: int = 1000,
     key: Seed = 0,
     *,
@@ -115,11 +116,12 @@ def fit(
             have Normal noise, whose sd `sigma_<name>` is fitted too.
         data: Anything that `read_data` takes.
         likelihood: As for `log_likelihood`.
-        method: "nuts" is NumPyro's No-U-Turn sampler. "map" draws from Laplace's approximation at
+        method: "nuts" is the No-U-Turn sampler. "map" draws from Laplace's approximation at
             the mode, and "svi" from a variational Gaussian; both give one chain. The "particle"
             likelihood has no gradient, so it is always sampled by "pmmh", pseudo-marginal MCMC.
         chains: How many chains to run, on all cores.
-        warmup: Draws for adaptation in each chain, which are discarded.
+        warmup: Draws for adaptation in each chain, which are discarded. By default, NUTS takes
+            200 if the posterior proves near a Gaussian, and up to 1,000 if not; "pmmh" takes 1,000.
         draws: Draws to keep from each chain.
         key: An integer or a JAX key.
         priors: More priors, by name: NumPyro distributions, or text such as "LogNormal(0, 1)".
@@ -135,7 +137,9 @@ def fit(
     chosen = likelihood_named(likelihood, settings, particles)
     method = _method_for(chosen, method)
     require_count("chains", chains)
-    require_count("warmup", warmup, least=0)
+    if warmup is not None:
+        require_count("warmup", warmup, least=0)
+        warmup = int(warmup)
     require_count("draws", draws)
     require_count("starts", starts)
     require_positive("target_accept", target_accept, below=1)
@@ -153,7 +157,7 @@ def fit(
     rng = np.random.default_rng(np.asarray(words))
     with workspace(), showing_compilation(progress), ContextExecutor(cores() + 1) as pool:
         request = Request(
-            chains, int(warmup), draws, starts, float(target_accept), particles, progress, rng, pool
+            chains, warmup, draws, starts, float(target_accept), particles, progress, rng, pool
         )
         outcome = _within_tolerance(METHODS[method], model, request)
         at_mode = _values_at_mode(model, box, outcome)

@@ -1,35 +1,77 @@
-"""The sampler's diagonal mass matrix, for a model with random effects.
+"""Revises the sampler's whitening, from a chain's draws and the gradients at them."""
 
-A dense matrix would cost the square of the subjects. And the frames have made most coordinates
-standard already, so NumPyro's estimates of hundreds of variances would only add noise, and halve
-the step. So a variance changes only as far as the draws show that it must.
-"""
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
-from numpyro.infer.hmc import HMCState
 
-_SHARES = (0.1, 0.25, 0.5)  # of the warm-up, after which the variances are revised
-_FEWEST_DRAWS = 20
-_DOUBT = 2.5  # standard errors, by which a revision falls short of the estimate
+from .trajectory import Whitening
+
+_PRIOR_DRAWS = 3  # what the whitening so far is worth
+_DOUBT = 2.5  # standard errors, by which a revision of a variance falls short of the estimate
 _EFFECTIVE_SHARE = 0.5  # of NUTS's draws, for a variance
 _MOST_CHANGE = 100.0  # of a variance in one revision, since a stuck chain shows none
+_LEAST_EIGENVALUE = 1e-12  # as a share of the greatest
+
+Sample = Float[np.ndarray, "draw fitted"]
+Square = Float[np.ndarray, "fitted fitted"]
 
 
-def revision_points(warmup: int) -> list[int]:
-    """After how many draws to revise."""
-    return [int(share * warmup) for share in _SHARES if share * warmup >= _FEWEST_DRAWS]
+class Revision(NamedTuple):
+    whitening: Whitening
+    change: float  # the greatest factor by which it stretches or shrinks any direction
+    # The sd of the draws times that of the gradients, at its greatest. Only a Gaussian has 1.
+    misfit: float
 
 
-def revised(state: HMCState, positions: Float[np.ndarray, "draw fitted"]) -> HMCState:
-    variances = np.asarray(state.adapt_state.inverse_mass_matrix)
-    change = np.log(np.clip(positions.var(axis=0) / variances, 1 / _MOST_CHANGE, _MOST_CHANGE))
-    doubt = _DOUBT * np.sqrt(2 / (_EFFECTIVE_SHARE * len(positions)))
-    variances = variances * np.exp(change - np.clip(change, -doubt, doubt))
-    adapted = state.adapt_state._replace(
-        inverse_mass_matrix=variances,
-        mass_matrix_sqrt=variances**-0.5,
-        mass_matrix_sqrt_inv=variances**0.5,
+def _power(matrix: Square, exponent: float) -> Square:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, _LEAST_EIGENVALUE * values[-1]) ** exponent @ axes.T
+
+
+def _covariance(sample: Sample) -> Square:
+    centred = sample - sample.mean(axis=0)
+    scatter = centred.T @ centred + _PRIOR_DRAWS * np.eye(sample.shape[1])
+    return scatter / (len(sample) + _PRIOR_DRAWS)
+
+
+def _dense(whitening: Whitening, draws: Sample, slopes: Sample) -> Revision:
+    """The geometric mean of the draws' covariance and the inverse of the gradients', as in nutpie.
+
+    Their sampling errors cancel as far as the posterior is Gaussian, so few draws are enough.
+    """
+    of_slopes = _covariance(slopes)
+    root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
+    product = root @ _covariance(draws) @ root
+    stretch = inverse_root @ _power(product, 0.25)
+    change = np.exp(np.abs(np.log(np.linalg.svd(stretch, compute_uv=False))).max())
+    misfit = np.sqrt(np.linalg.eigvalsh(product)[-1])
+    return Revision(whitening._replace(factor=whitening.factor @ stretch), change, misfit)
+
+
+def _diagonal(whitening: Whitening, draws: Sample, slopes: Sample) -> Revision:
+    """For a model with random effects, where a dense matrix would cost the square of the subjects.
+
+    The frames have made most coordinates standard already, so estimates of hundreds of variances
+    would only add noise, and halve the step. So one changes only as far as the draws show it must.
+    """
+    change = np.log(np.clip(draws.var(axis=0), 1 / _MOST_CHANGE, _MOST_CHANGE))
+    doubt = _DOUBT * np.sqrt(2 / (_EFFECTIVE_SHARE * len(draws)))
+    stretch = np.exp((change - np.clip(change, -doubt, doubt)) / 2)
+    shared, residuals = np.split(stretch, [len(whitening.factor)])
+    return Revision(
+        Whitening(whitening.factor * shared, whitening.widths * residuals),
+        max(stretch.max(), 1 / stretch.min()),
+        np.max(draws.std(axis=0) * slopes.std(axis=0)),
     )
-    return state._replace(adapt_state=jax.device_put(adapted))
+
+
+def revised(whitening: Whitening, zs: Sample, gradients: Sample) -> Revision:
+    factor, widths = map(np.asarray, whitening)
+    shared = len(factor)
+    centred = zs - zs.mean(axis=0)
+    draws = np.hstack(
+        [np.linalg.solve(factor, centred[:, :shared].T).T, centred[:, shared:] / widths]
+    )
+    slopes = np.hstack([gradients[:, :shared] @ factor, gradients[:, shared:] * widths])
+    return (_diagonal if len(widths) else _dense)(whitening, draws, slopes)

@@ -72,6 +72,8 @@ class Model(eqx.Module):
     experiments: Experiments
     likelihood: Likelihood = eqx.field(static=True)
     effects: Effects
+    # Whether its compiled gradient is to come with the sampler around it.
+    is_sampled: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def names(self) -> list[str]:

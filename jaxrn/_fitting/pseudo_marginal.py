@@ -22,6 +22,7 @@ from .proposals import Proposal
 from .request import Outcome, Request
 from .steady_terms import steady_terms
 
+_WARMUP = 1000  # unless one is asked for
 _WARMUP_ROUNDS = 4
 _RETUNED_AFTER = 2  # rounds, by when the chains know the exact posterior better than a stand-in
 _RETUNING_SLACK = 1.6
@@ -125,7 +126,7 @@ def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tupl
         return _stacked(map(_stacked, in_threads(chain, range(request.chains), threads)))
 
     moves_per_draw = 1
-    rounds = np.array_split(np.arange(request.warmup), _WARMUP_ROUNDS)
+    rounds = np.array_split(np.arange(request.warmup_or(_WARMUP)), _WARMUP_ROUNDS)
     for number, part in enumerate(filter(len, rounds), start=1):
         moves = run(model, proposal, len(part))
         zs = moves.point.z[:, len(part) // 4 :].reshape(-1, model.size)
@@ -144,7 +145,7 @@ def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tupl
 
 def by_pseudo_marginal(model: Model, request: Request) -> Outcome:
     start = _from_stand_in(model, request) or _from_prior(model, request)
-    with request.sampling_bar() as bar:
+    with request.sampling_bar(_WARMUP) as bar:
         model, moves = _sample(start, request, bar.update)
     messages = reporting.failure_warnings(moves.status.ravel())
     if moves.chance.mean() < _LEAST_ACCEPTANCE:

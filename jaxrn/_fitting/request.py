@@ -22,7 +22,7 @@ from .sizing import Losses
 
 class Request(NamedTuple):
     chains: int
-    warmup: int
+    warmup: int | None  # None leaves it to the method
     draws: int
     starts: int
     target_accept: float
@@ -32,7 +32,7 @@ class Request(NamedTuple):
     pool: Executor
 
     def modes(
-        self, model: Model, compile_ahead: Callable[[Model], object] = lambda _: None
+        self, model: Model, compile_ahead: Callable[[BoxedModel], object] = lambda _: None
     ) -> tuple[Evaluator, list[Mode]]:
         if isinstance(model, BoxedModel):
             within, ends = search_box(
@@ -41,10 +41,13 @@ class Request(NamedTuple):
             best, *rivals = modes_from(within, ends, self.rng)
             return within, [best._replace(ends=ends), *rivals]
         with progress_bar(ROUNDS, "Finding the mode", "step", self.progress) as bar:
-            return search(model, self.starts, self.rng, self.pool, bar.update, compile_ahead)
+            return search(model, self.starts, self.rng, self.pool, bar.update)
 
-    def sampling_bar(self) -> tqdm:
-        total = self.chains * (self.warmup + self.draws)
+    def warmup_or(self, usual: int) -> int:
+        return usual if self.warmup is None else self.warmup
+
+    def sampling_bar(self, usual_warmup: int) -> tqdm:
+        total = self.chains * (self.warmup_or(usual_warmup) + self.draws)
         return progress_bar(total, "Sampling", "draw", self.progress)
 
 

@@ -27,11 +27,10 @@ def search(
     rng: np.random.Generator,
     pool: Executor,
     tick: Callable[[], object],
-    compile_ahead: Callable[[Model], object],
 ) -> tuple[Evaluator, list[Mode]]:
     """The modes, and an evaluator with the solver or the truncation that suits them."""
     if not model.likelihood.is_truncated:
-        return _with_best_solver(model, starts, rng, pool, tick, compile_ahead)
+        return _with_best_solver(model, starts, rng, pool, tick)
     model = first_sized(model)
     while True:
         evaluate = Evaluator(model, pool)
@@ -45,7 +44,6 @@ def search(
             modes = distinct_modes(evaluate, climb(evaluate, points, starts, tick), points)
         evaluate, modes_stand = sized_about(evaluate, modes, rng, pool)
         if modes_stand:
-            compile_ahead(evaluate.model)
             return evaluate, modes
         model = model.under(evaluate.model.likelihood)
 
@@ -56,11 +54,10 @@ def _with_best_solver(
     rng: np.random.Generator,
     pool: Executor,
     tick: Callable[[], object],
-    compile_ahead: Callable[[Model], object],
 ) -> tuple[Evaluator, list[Mode]]:
     """The modes, and an evaluator with the one solver that suits them.
 
-    Compiling both solvers into the sampler would double the wait, so "auto" is settled here: the
+    Compiling both solvers would double the wait, so "auto" is settled here: the
     explicit solver stays only if it has steps to spare at the optimum and over most of the prior.
     """
     ode = model.likelihood.ode
@@ -69,7 +66,7 @@ def _with_best_solver(
     first_choice = dataclasses.replace(ode, solver="explicit", max_steps=budget) if is_auto else ode
     evaluate = Evaluator(_with_settings(model, first_choice), pool)
     points = candidates(model.net, starts, rng)
-    evaluate.compile(then=lambda: compile_ahead(evaluate.model))
+    evaluate.compile()
     if model.effects.blocks:
         evaluate, points = with_groups_alike(evaluate, points, rng)
 
@@ -91,4 +88,4 @@ def _with_best_solver(
             if modes[0].steps < budget / 4:  # one subject may be stiff where the typical one is not
                 return final, modes
     stiff = _with_settings(model, dataclasses.replace(ode, solver="stiff"))
-    return _with_best_solver(stiff, starts, rng, pool, tick, compile_ahead)
+    return _with_best_solver(stiff, starts, rng, pool, tick)
