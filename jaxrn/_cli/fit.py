@@ -1,5 +1,7 @@
 """`jaxrn fit` and `jaxrn demo`."""
 
+import dataclasses
+import functools
 import importlib.resources
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,11 +14,13 @@ from .._formats.files import require_writable
 from .._formats.petab.loading import Loaded, loaded
 from .._formats.petab.writing import result_paths
 from .._formats.spreadsheets import write_table
-from .._formats.tables import read_data
+from .._formats.tables import Data, read_data
+from .._network.network import Network
 from .model import amended, chosen_model, is_petab
 
 if TYPE_CHECKING:
     from .._fitting.result import Fit
+    from .._solve.settings import ODE
 
 _TABLE_OPTIONS = (
     *("time", "decimal", "encoding", "sheet", "time_unit", "origin"),
@@ -47,6 +51,18 @@ def _draw(result: "Fit", first: Path) -> Iterator[Path]:
         if applies:
             save_figure(result.plot(kind=kind), first.with_stem(kind))
             yield first.with_stem(kind)
+
+
+def _prepare_outputs(net: Network, table: Data, likelihood: str, ode: "ODE") -> None:
+    """Load and compile what drawing and saving will need."""
+    from .._fitting.figures import rehearse
+    from .._likelihoods.table import likelihood_named
+    from .._observation.study import study_of
+    from .._solve.settings import ODE
+
+    settings = dataclasses.replace(ode, max_steps=ODE.max_steps)  # as a finished fit has them
+    rehearse(study_of(net, table), likelihood_named(likelihood, settings))
+    importlib.import_module("h5netcdf")
 
 
 def _verify(result: "Fit", out: Path, progress: bool) -> None:
@@ -103,9 +119,11 @@ def run_fit(
         warn(f"{name} has a prior, so it is still fitted: --set only suggests where to start.")
 
     from .._fitting.fitting import fit
+    from .._fitting.meanwhile import meanwhile
     from .._fitting.petab_results import write_results
 
-    result = fit(net, table, key=seed or 0, **options)
+    with meanwhile(functools.partial(_prepare_outputs, net, table, options["likelihood"])):
+        result = fit(net, table, key=seed or 0, **options)
     click.echo(result._tables())
     result.save(posterior)
     write_table(result.summary().reset_index(names="name"), summary)

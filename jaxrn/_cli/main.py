@@ -1,5 +1,7 @@
 """The commands and their options. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -13,6 +15,7 @@ from .._errors import JaxrnError
 
 _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _COUNT = click.IntRange(min=1)
 
 
@@ -245,8 +248,16 @@ def sensitivity(**options: Any) -> None:
     run_sensitivity(**options)
 
 
+def _collect_less_garbage() -> None:
+    """Imports and tracing make objects that last, so Python's searches among them find little."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
+    if arguments is None:  # the process is ours
+        _collect_less_garbage()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:

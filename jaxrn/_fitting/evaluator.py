@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTreeDef
 from .._arrays import Numeric
 from .._patience import patiently
 from .._runtime import QUICK_COMPILE, cores, tuned_jit
+from .meanwhile import compiling_begins
 from .model import Model
 from .trajectory import Reading, Whitening
 from .walk import StepSize, Walker, walk
@@ -158,36 +159,40 @@ class Evaluator:
         other._take(model)
         return other
 
-    def _run(
+    def _arguments(
         self,
         vectors: Float[np.ndarray, "some fitted"],
         horizons: Float[Numeric, "#some"],
         walker: Walker | None = None,
-    ) -> tuple[Float[np.ndarray, "some entry"], Array]:
+    ) -> tuple[object, ...]:
         count = len(vectors)
         padded = np.zeros((self.longest_stretch, vectors.shape[1]))
         padded[:count] = vectors
         until = np.zeros(self.longest_stretch)
         until[:count] = horizons
-        rows, step = self._program(
-            self._layout, self._leaves, padded, until, count, walker or self._idle, walker is None
-        )
-        return np.array(np.asarray(rows)[:count]), step
+        return self._layout, self._leaves, padded, until, count, walker or self._idle, not walker
 
     def compile(self) -> None:
-        patiently(lambda: self._run(np.zeros((0, self.model.size)), np.inf))
+        arguments = self._arguments(np.zeros((0, self.model.size)), np.inf)
+        lowered = patiently(lambda: self._program.lower(*arguments))
+        compiling_begins(self.model.likelihood.ode)
+        patiently(lowered.compile)
 
-    def readings(self, zs: Float[np.ndarray, "few fitted"]) -> Float[np.ndarray, "few entry"]:
-        """Of a batch of points at most, for a chain to start from."""
-        return self._run(zs, np.inf)[0][:, : self._ends[-1]]
+    def readings(
+        self, zs: Float[np.ndarray, "few fitted"], horizons: Float[Numeric, "#few"] = np.inf
+    ) -> Float[np.ndarray, "few entry"]:
+        """Of a batch of points at most."""
+        rows, _ = self._program(*self._arguments(zs, horizons))
+        return np.asarray(rows)[: len(zs), : self._ends[-1]].copy()
 
     def walk(
         self, walker: Walker, momenta: Float[np.ndarray, "draw fitted"]
     ) -> tuple[Float[np.ndarray, "draw entry+statistic"], StepSize]:
         """A stretch of draws, and the step size after it."""
         seeds = np.resize(walker.seeds, self.longest_stretch)
-        rows, step = self._run(momenta, np.inf, jax.device_put(walker._replace(seeds=seeds)))
-        return rows, StepSize(*np.asarray(step))
+        placed = jax.device_put(walker._replace(seeds=seeds))
+        rows, step = self._program(*self._arguments(momenta, np.inf, placed))
+        return np.asarray(rows)[: len(momenta)].copy(), StepSize(*np.asarray(step))
 
     def unpacked(
         self, readings: Float[np.ndarray, "point entry"]
@@ -209,7 +214,7 @@ class Evaluator:
         each = np.broadcast_to(horizons, len(zs))
 
         def batch(chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some entry"]:
-            return self._run(zs[chosen], each[chosen])[0]
+            return self.readings(zs[chosen], each[chosen])
 
         threads = cores() if self._seconds_per_point * len(zs) > _WORTH_A_THREAD else 1
         pieces = max(-(-len(zs) // _BATCH), min(len(zs), threads))

@@ -10,14 +10,19 @@ from matplotlib.figure import Figure
 from .._errors import JaxrnError, listing
 from .._language.operations import evaluate
 from .._language.statements import EXPERIMENT
+from .._likelihoods.base import Likelihood
 from .._network.network import Network
 from .._observation.experiment import Experiment
+from .._observation.grouping import grouping_of
+from .._observation.study import Study
 from .._plots.fits import FittedColumn, plot_fit
 from .._plots.histograms import plot_histograms
 from .._plots.pages import PANELS_ON_A_PAGE, paged
 from .._plots.populations import Population, plot_populations
 from .._plots.waterfalls import plot_waterfall
+from .._simulation import hosts
 from .._simulation.run import Run
+from .._simulation.simulate import simulate
 from .histograms import histogram_samples, histograms_of
 from .laws import Sample
 from .posterior import PREDICTED_DRAWS, SMOOTHED_DRAWS, Posterior, Words
@@ -99,6 +104,22 @@ def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[Fitt
             )
         )
     return columns, new
+
+
+def rehearse(study: Study, likelihood: Likelihood) -> None:
+    """Compile the paths of `data_figure` before there is a posterior, if no draw can change how."""
+    net = study.net
+    if likelihood.has_intrinsic_noise or study.experiments.are_snapshots:
+        return
+    samples = {}
+    for prior in net._structure.priors:
+        groups = () if prior.by is None else (len(grouping_of(study, prior).labels),)
+        samples[prior.name] = np.full((1, PREDICTED_DRAWS, *groups), net._values[prior.name])
+    posterior = Posterior(study, likelihood, samples)
+    drawn, paths = posterior._drawn(PREDICTED_DRAWS, 0)
+    nowhere = np.full(_PLOTTED_TIMES, drawn.t0)  # the model's own values may be hard to solve
+    with hosts.locally():
+        simulate(drawn, nowhere, likelihood.ode, paths, 0, inputs=posterior._supply(drawn, 0, None))
 
 
 def pages_of(posterior: Posterior, number: int | None = None, page: int = 1) -> list[Sequence[int]]:

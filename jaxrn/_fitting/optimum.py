@@ -1,41 +1,57 @@
-"""Multi-start L-BFGS. optax gives each direction; the line search runs in NumPy.
+"""Multi-start L-BFGS, with all starts in step, in NumPy.
 
 So all starts share the one compiled evaluator, and each stops as soon as it has converged.
+optax's directions took longer to compile than a small model's whole search takes to run.
 """
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._runtime import tuned_jit
-from .._solve.stepping import select
 from .evaluator import Evaluator
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=12)
+_MEMORY = 12  # steps
 _LONGEST_STEP = 1.0  # in prior standard deviations
 _BACKTRACK = 0.25
 _SUFFICIENT_GAIN = 1e-4  # Armijo's share of the expected gain (Nocedal and Wright, 2006)
 _PATIENCE = 5  # rounds without progress, after which a start has converged
 
+Vectors = Float[np.ndarray, "start fitted"]
 
-def _directions(
-    memory: optax.OptState,
-    points: Float[Array, "start fitted"],
-    gradients: Float[Array, "start fitted"],
-    moved: Bool[Array, " start"],
-    forget: Bool[Array, " start"],
-) -> tuple[Float[Array, "start fitted"], optax.OptState]:
-    def one(
-        memory: optax.OptState, point: Array, gradient: Array, moved: Array, forget: Array
-    ) -> tuple[Array, optax.OptState]:
-        ascent, updated = _LBFGS.update(gradient, select(forget, _LBFGS.init(point), memory), point)
-        return -jnp.asarray(ascent), select(moved, updated, memory)
 
-    return jax.vmap(one)(memory, points, gradients, moved, forget)
+class _Memory:
+    """Each start's last steps, and the changes of its gradient over them. The newest is first."""
+
+    def __init__(self, starts: int, size: int) -> None:
+        self._pairs = np.zeros((_MEMORY, 2, starts, size))
+
+    def add(self, moved: Bool[np.ndarray, " start"], steps: Vectors, changes: Vectors) -> None:
+        self._pairs[1:, :, moved] = self._pairs[:-1, :, moved]
+        self._pairs[0][:, moved] = steps[moved], changes[moved]
+        # L-BFGS needs positive curvature along every step that it remembers.
+        self._pairs[:, :, moved & ~(np.sum(steps * changes, axis=1) > 0)] = 0.0
+
+    def directions(self, slopes: Vectors) -> Vectors:
+        """By the two-loop recursion (Nocedal and Wright, 2006)."""
+
+        def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return np.einsum("...i,...i", one, other)[..., None]
+
+        steps, changes = self._pairs.swapaxes(0, 1)
+        curvatures = dot(steps, changes)
+        is_known = curvatures > 0
+        weighted = self._pairs / np.where(is_known, curvatures, np.inf)[:, None]
+        direction = -slopes
+        shares = []
+        for step, change in zip(weighted[:, 0], changes, strict=True):
+            shares.append(dot(step, direction))
+            direction -= shares[-1] * change
+        newest = curvatures[0] / dot(changes[0], changes[0])
+        direction *= np.where(is_known[0], newest, 1 / np.maximum(np.sqrt(dot(slopes, slopes)), 1))
+        for i in reversed(range(_MEMORY)):
+            direction += (shares[i] - dot(weighted[i, 1], direction)) * steps[i]
+        return np.where(np.isfinite(direction), direction, 0.0)
 
 
 def descend(
@@ -63,29 +79,23 @@ def descend(
         return zs
     heights, slopes = measure(points)
     active &= np.isfinite(heights)
-    shapes = jax.eval_shape(jax.vmap(_LBFGS.init), points)
-    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    memory = _Memory(*points.shape)
     moved = active.copy()
-    forget = active.copy()
     steps = np.zeros_like(points)
     idle = np.zeros(len(points), int)
     for _ in range(rounds):
         if not active.any():
             break
-        proposed, memory = tuned_jit(_directions, xla_backend_optimization_level=0)(
-            memory, points, slopes, moved, forget
-        )
-        lengths = np.maximum(
-            np.linalg.norm(np.asarray(proposed), axis=1, keepdims=True) / _LONGEST_STEP, 1.0
-        )
-        steps = np.where(moved[:, None], np.asarray(proposed) / lengths, _BACKTRACK * steps)
+        with np.errstate(all="ignore"):  # far from the data, a gradient's square may overflow
+            proposed = memory.directions(slopes)
+            lengths = np.linalg.norm(proposed, axis=1, keepdims=True) / _LONGEST_STEP
+        steps = np.where(moved[:, None], proposed / np.maximum(lengths, 1.0), _BACKTRACK * steps)
         new_heights, new_slopes = measure(points + steps)
         expected = -np.sum(slopes * steps, axis=1)
         with np.errstate(invalid="ignore"):
             gain = heights - new_heights
         moved = active & (gain > _SUFFICIENT_GAIN * np.abs(expected))
-        # L-BFGS needs positive curvature along every step that it remembers.
-        forget = np.sum((new_slopes - slopes) * steps, axis=1) <= 0
+        memory.add(moved, steps, new_slopes - slopes)
         idle = np.where(np.where(moved, gain, expected) > tolerance, 0, idle + 1)
         points[moved] += steps[moved]
         heights[moved] = new_heights[moved]

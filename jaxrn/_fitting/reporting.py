@@ -1,7 +1,6 @@
 """ArviZ, in both of its major versions, and the plain-word warnings about a fit."""
 
 import importlib
-import importlib.util
 import sys
 import tempfile
 import warnings
@@ -15,6 +14,7 @@ from jaxtyping import Float
 
 from .._errors import listing
 from .._status import ADVICE, Status
+from .diagnostics import Diagnostics, diagnosed
 from .modes import Mode
 from .sizing import Losses
 
@@ -39,10 +39,7 @@ def _arviz_without_cache() -> ModuleType:
         return importlib.import_module("arviz")
 
 
-def arviz(statistics_only: bool = False) -> ModuleType:
-    """ArviZ 1 keeps its statistics in a package of their own, which loads much faster."""
-    if statistics_only and importlib.util.find_spec("arviz_stats"):
-        return importlib.import_module("arviz_stats.base").array_stats
+def arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 on import
         try:
@@ -63,7 +60,6 @@ def inference_data(groups: dict[str, xr.Dataset]) -> xr.DataTree:
 def summarise(
     samples: dict[str, Float[np.ndarray, "chain draw"]], from_chains: bool
 ) -> pd.DataFrame:
-    library = arviz(statistics_only=True)
     rows = {}
     for name, draws in samples.items():
         low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
@@ -75,12 +71,9 @@ def summarise(
             "95%": high,
         }
         if from_chains:
-            row |= dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+            row |= dict.fromkeys(Diagnostics._fields, np.nan)
         if from_chains and draws.shape[1] >= _FEWEST_DRAWS and np.ptp(draws) > 0:
-            halves = draws if len(draws) > 1 else draws[:, : draws.size // 2 * 2].reshape(2, -1)
-            row["ess_bulk"] = float(library.ess(draws, method="bulk"))
-            row["ess_tail"] = float(library.ess(draws, method="tail", prob=(0.05, 0.95)))
-            row["r_hat"] = float(library.rhat(halves))
+            row |= diagnosed(draws)._asdict()
         rows[name] = row
     return pd.DataFrame.from_dict(rows, orient="index")
 

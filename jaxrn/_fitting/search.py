@@ -65,8 +65,9 @@ def _with_best_solver(
     budget = min(explicit_budget(model.experiments.stops.shape[1]), ode.max_steps)
     first_choice = dataclasses.replace(ode, solver="explicit", max_steps=budget) if is_auto else ode
     evaluate = Evaluator(_with_settings(model, first_choice), pool)
-    points = candidates(model.net, starts, rng)
+    drawing = pool.submit(candidates, model.net, starts, rng)  # which compiles a little too
     evaluate.compile()
+    points = drawing.result()
     if model.effects.blocks:
         evaluate, points = with_groups_alike(evaluate, points, rng)
 

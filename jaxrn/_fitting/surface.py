@@ -22,6 +22,7 @@ from .._status import Status
 from .._threads import is_abandoned
 from .box import Box
 from .evaluator import kept_terms
+from .meanwhile import compiling_begins
 from .model import Model
 from .trust_region import MOST_EVALUATIONS, TOLERANCE, Local, Mask, Optimum, Vector, minimise
 
@@ -109,6 +110,7 @@ class Surface:
         blank = np.zeros(model.size + _OPTIONS)
         lowered = patiently(lambda: program.lower(layout, self._leaves, blank))
         then()
+        compiling_begins(model.likelihood.ode)
         self._program = patiently(lowered.compile)
 
     def __call__(
