@@ -20,8 +20,7 @@ Square = Float[np.ndarray, "fitted fitted"]
 class Revision(NamedTuple):
     whitening: Whitening
     change: float  # the greatest factor by which it stretches or shrinks any direction
-    # The sd of the draws times that of the gradients, at its greatest. Only a Gaussian has 1.
-    misfit: float
+    misfit: float  # 1 for a Gaussian, whose gradient is linear, and more for any other posterior
 
 
 def _power(matrix: Square, exponent: float) -> Square:
@@ -29,10 +28,9 @@ def _power(matrix: Square, exponent: float) -> Square:
     return axes * np.maximum(values, _LEAST_EIGENVALUE * values[-1]) ** exponent @ axes.T
 
 
-def _covariance(sample: Sample) -> Square:
-    centred = sample - sample.mean(axis=0)
-    scatter = centred.T @ centred + _PRIOR_DRAWS * np.eye(sample.shape[1])
-    return scatter / (len(sample) + _PRIOR_DRAWS)
+def _covariance(one: Sample, other: Sample) -> Square:
+    scatter = (one - one.mean(axis=0)).T @ other + _PRIOR_DRAWS * np.eye(one.shape[1])
+    return scatter / (len(one) + _PRIOR_DRAWS)
 
 
 def _dense(whitening: Whitening, draws: Sample, slopes: Sample) -> Revision:
@@ -40,12 +38,12 @@ def _dense(whitening: Whitening, draws: Sample, slopes: Sample) -> Revision:
 
     Their sampling errors cancel as far as the posterior is Gaussian, so few draws are enough.
     """
-    of_slopes = _covariance(slopes)
+    of_draws, of_slopes = _covariance(draws, draws), _covariance(slopes, slopes)
     root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
-    product = root @ _covariance(draws) @ root
-    stretch = inverse_root @ _power(product, 0.25)
-    change = np.exp(np.abs(np.log(np.linalg.svd(stretch, compute_uv=False))).max())
-    misfit = np.sqrt(np.linalg.eigvalsh(product)[-1])
+    stretch = inverse_root @ _power(root @ of_draws @ root, 0.25)
+    change = np.exp(np.abs(np.log(np.linalg.svd(stretch).S)).max())
+    correlations = _power(of_draws, -0.5) @ _covariance(draws, slopes) @ inverse_root
+    misfit = 1 / np.linalg.svd(correlations).S.min()
     return Revision(whitening._replace(factor=whitening.factor @ stretch), change, misfit)
 
 

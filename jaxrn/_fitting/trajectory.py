@@ -78,9 +78,7 @@ def _is_power_of_two(count: Int[Array, ""]) -> Bool[Array, ""]:
     return count & (count - 1) == 0
 
 
-def _have_turned(
-    openings: _Openings, momenta: Vector, last: Vector
-) -> Bool[Array, " level-1"]:
+def _have_turned(openings: _Openings, momenta: Vector, last: Vector) -> Bool[Array, " level-1"]:
     """For each level's block, if it ends here.
 
     As in Stan, each half is also tried with its nearest point of the other. A whitened posterior
