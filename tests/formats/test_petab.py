@@ -179,6 +179,20 @@ def test_a_start_that_a_rest_cannot_move_is_not_made_anew(tmp_path):
     assert "start steady with supply = supply_at_rest" in net.to_text()
 
 
+def test_what_the_specification_allows_and_the_library_does_not(tmp_path):
+    path = problem(
+        tmp_path,
+        2,
+        parameter=PLAIN_2["parameter"].replace("0.5", "inf") + "\nlog_shift|||-inf|false",
+        observable=PLAIN["observable"].replace("|X|", "|X + exp(log_shift)|"),
+        condition="conditionId|targetId|targetValue\nc|X|time + k",
+        experiment="experimentId|time|conditionId\na|2|c",
+        measurement="observableId|experimentId|time|measurement\ny|a|2|0",
+    )
+    net, _ = jaxrn.load_petab(path)
+    assert (net.params["log_shift"], net.initial["X"]) == (-np.inf, 2 * (2 + 5))
+
+
 def test_an_alias_reaches_a_local_parameter(tmp_path):
     path = problem(
         tmp_path,
@@ -259,6 +273,9 @@ def test_formulas_follow_the_specification(text, value):
         ("measurement", "|c|", "|d|", "measurements.tsv, row 2, column 'simulationConditionId'"),
         ("measurement", "1|2", "1|2,5", "row 2, column 'measurement'.*not a number"),
         ("measurement", "1|2", "-1|2", "row 2, column 'time'.*before"),
+        ("measurement", "\ny|c|1|2", '|note\ny|c|1|2|"a\ny|c|2|2|b', "row 2 joins several rows"),
+        ("observable", "a\ny|X|1", "a|Noise distribution\ny|X|1|laplace", "'noiseDistribution'"),
+        ("observable", "a\ny|X|1", "a|priorDistribution\ny|X|1|normal", "format 1 has no such"),
         ("condition", "supply", "suply", "Did you mean 'supply'"),
         ("condition", "supply", "k", "in the parameter table too"),
         ("parameter", "0.01", "0", "row 2, column 'lowerBound'.*must be positive"),

@@ -9,7 +9,7 @@ from ..data import EXPERIMENT
 from ..sbml.reading import Reader
 from ..sbml.symbols import RESERVED
 from .files import Row
-from .priors import is_estimated
+from .priors import has_nominal, is_estimated
 from .problem import Change, Problem
 
 MODEL_TIME = "time"
@@ -67,7 +67,7 @@ class Entities:
             name = in_model
         else:
             name = self.fresh(IMPORTED + id) if id in RESERVED else id
-        value = row.number("nominalValue") if row.text("nominalValue") else 1.0
+        value = row.number("nominalValue") if has_nominal(row) else 1.0
         reader.starts[name] = Number(value)
         if in_model not in (None, name):
             reader.starts[in_model] = Name(name)

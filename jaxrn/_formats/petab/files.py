@@ -16,6 +16,18 @@ _MAX_YAML_BYTES = 1_000_000
 _URL = re.compile(r"\s*(?:[A-Za-z][\w+.-]+:[/\\:]|[/\\]{2})")  # or a share on another host
 _EMPTY = ("", "nan", "NaN", "NAN", "NA")
 KINDS = ("parameter", "observable", "condition", "experiment", "measurement", "mapping")
+_OPTIONAL = {  # columns that change the result, and the formats that have each
+    "preequilibrationConditionId": (1,),
+    "observableTransformation": (1,),
+    "objectivePriorType": (1,),
+    "objectivePriorParameters": (1,),
+    "priorDistribution": (2,),
+    "priorParameters": (2,),
+    "parameterScale": (1, 2),  # format 2 has no use for it, but loses nothing by it
+    "nominalValue": (1, 2),
+    "noiseDistribution": (1, 2),
+    "modelEntityId": (1, 2),
+}
 
 
 def library(name: str = "petab") -> ModuleType:
@@ -42,11 +54,14 @@ class Row(NamedTuple):
         cell = self.cells.get(column, "")
         return "" if cell in _EMPTY else cell
 
-    def required(self, column: str) -> str:
+    def may_be_empty(self, column: str) -> str:
         if column not in self.cells:
             hint = suggestion(column, self.cells)
             raise JaxrnError(f"{self.source} has no column '{column}', which PEtab needs. {hint}")
-        if not self.text(column):
+        return self.text(column)
+
+    def required(self, column: str) -> str:
+        if not self.may_be_empty(column):
             raise self.error(column, "it is empty. Fill it in, or remove the row.")
         return self.text(column)
 
@@ -82,12 +97,15 @@ def _rows(path: Path) -> list[Row]:
     source = str(path)
     reader = csv.reader(io.StringIO(decode(read_bytes(path), source), newline=""), delimiter="\t")
     try:
-        lines = [(reader.line_num, [cell.strip() for cell in line]) for line in reader]
+        lines = [(k, [cell.strip() for cell in line]) for k, line in enumerate(reader, 1)]
     except csv.Error as fault:
         raise JaxrnError(f"{source}, row {reader.line_num}, cannot be read: {fault}.") from None
     lines = [(position, cells) for position, cells in lines if any(cells)]
     if not lines:
         raise JaxrnError(f"{source} is empty. A table needs at least its headings.")
+    for position, cells in lines:
+        if any("\t" in cell and re.search("[\r\n]", cell) for cell in cells):
+            raise JaxrnError(f'{source}: a " in row {position} joins several rows. Remove it.')
     headings = lines[0][1]
     if len(headings) == 1 and re.search("[,; ]", headings[0]):
         raise JaxrnError(f"{source} has no tabs between its headings. Save it as tab-separated.")
@@ -101,6 +119,24 @@ def _rows(path: Path) -> list[Row]:
         named = dict(zip(headings, cells + [""] * len(headings), strict=False))
         rows.append(Row(source, position, {name: cell for name, cell in named.items() if name}))
     return rows
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading).casefold()
+
+
+def _require_heeded(rows: list[Row], version: int) -> None:
+    """Any further column is allowed, so a misspelt one would be passed over in silence."""
+    spellings = {_plain(column): column for column in _OPTIONAL}
+    filled = {heading: row for row in reversed(rows) for heading in row.cells if row.text(heading)}
+    for heading, row in filled.items():
+        column = spellings.get(_plain(heading))
+        if column is None or (column, row.text(heading)) == ("observableTransformation", "lin"):
+            continue
+        if version not in _OPTIONAL[column]:
+            raise row.error(heading, f"format {version} has no such column. Convert the table.")
+        if column not in row.cells:
+            raise row.error(heading, f"PEtab spells this heading '{column}'. Rename it.")
 
 
 def _settings(path: Path) -> dict[str, Any]:
@@ -191,6 +227,9 @@ def read_files(given: PathLike) -> Files:
     paths = {kind: _named_files(flat.get(key), path, key) for kind, key in keys.items()}
     model = _only(paths["sbml"], path, "models")
     rows = {kind: [row for own in paths[kind] for row in _rows(own)] for kind in KINDS}
+    for kind in KINDS:
+        if kind != "condition":  # whose headings, in format 1, are the model's ids
+            _require_heeded(rows[kind], int(version))
     if not rows["measurement"]:
         raise JaxrnError(f"{path} has no measurements. Name their table in measurement_files.")
     every_path = [path, *(own for kind in paths.values() for own in kind)]

@@ -23,7 +23,7 @@ from .entities import Entities
 from .files import read_files
 from .observing import measured, observation, table
 from .periods import Periods
-from .priors import is_estimated, prior_of
+from .priors import has_nominal, is_estimated, prior_of
 from .problem import Problem, problem_of
 
 
@@ -51,7 +51,7 @@ def _priors(problem: Problem, entities: Entities) -> list[Prior]:
             continue
         prior = prior_of(name, row, problem.files.version)
         priors += [] if prior is None else [prior]
-        if not row.text("nominalValue"):
+        if not has_nominal(row):
             median = row.number("lowerBound") if prior is None else prior_quantile(prior, 0.5, {})
             if not np.isfinite(median):
                 raise row.error("nominalValue", "with infinite bounds and no prior, it needs one.")

@@ -43,6 +43,13 @@ def is_estimated(row: Row) -> bool:
     return _FLAGS[flag]
 
 
+def has_nominal(row: Row) -> bool:
+    """An infinite one says nothing of a parameter that is estimated."""
+    if not row.text("nominalValue"):
+        return False
+    return math.isfinite(row.number("nominalValue")) or not is_estimated(row)
+
+
 def _arguments(row: Row, column: str, count: int) -> list[float]:
     numbers = [row.as_number(column, part) for part in row.parts(column)]
     if len(numbers) != count:

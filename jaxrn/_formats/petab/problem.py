@@ -171,7 +171,8 @@ def _experiment_2(rows: list[Row], conditions: Mapping[str, list[Change]]) -> Ex
         if (time := row.number("time")) == math.inf:
             raise row.error("time", "a period cannot begin at inf.", UnsupportedError)
         changes = periods.setdefault(time, [])
-        own = conditions[_known(row, "conditionId", conditions)] if row.text("conditionId") else []
+        is_named = row.may_be_empty("conditionId")
+        own = conditions[_known(row, "conditionId", conditions)] if is_named else []
         for change in own:
             if any(change.target == other.target for other in changes):
                 raise row.error("conditionId", f"'{change.target}' is set twice at this time.")
@@ -193,7 +194,8 @@ def _experiments_2(files: Files) -> tuple[dict[str, Experiment], list[str]]:
     labels = []
     column = "experimentId"
     for row in files.rows["measurement"]:
-        labels.append(label := _known(row, column, listed) if row.text(column) else unnamed)
+        is_named = row.may_be_empty(column) if listed else row.text(column)
+        labels.append(label := _known(row, column, listed) if is_named else unnamed)
         if label == unnamed:
             experiments.setdefault(label, Experiment(None, {0.0: []}, row, column))
         elif label not in experiments:
