@@ -1,0 +1,1 @@
+"""Work that is shared with later runs, through a checkpoint, and with other hosts."""
