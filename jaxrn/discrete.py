@@ -17,7 +17,7 @@ from ._runtime import require_float64
 from ._simulation import hosts, randomness
 from ._simulation.kernel import Job, Kernel, Paths
 from ._simulation.run import Run
-from ._simulation.simulate import run_ensemble
+from ._simulation.shares import run_ensemble
 from ._solve.roots import Equations, Flag, Trial, Vector, find_root
 from ._status import Status
 

@@ -65,10 +65,11 @@ def _prepare_outputs(net: Network, table: Data, likelihood: str, ode: "ODE") -> 
     importlib.import_module("h5netcdf")
 
 
-def _verify(result: "Fit", out: Path, progress: bool) -> None:
+def _verify(result: "Fit", out: Path, progress: bool, checkpoint: str | None) -> None:
     from .._plots.style import save_figure
 
-    check = result.verify(progress=progress)
+    own = None if checkpoint is None else Path(checkpoint) / "verify"
+    check = result.verify(progress=progress, checkpoint=own)
     click.echo(f"\n{check}")
     corrected, table, picture = (
         require_writable(out / name) for name in ("corrected.nc", "verify.csv", "verify.png")
@@ -136,4 +137,4 @@ def run_fit(
     written += _draw(result, picture)
     click.echo(f"Wrote {listing(written[:-1])} and {written[-1]}", err=True)
     if verify:  # last, so that the fit is kept if it cannot be checked
-        _verify(result, Path(out), options.get("progress", True))
+        _verify(result, Path(out), options.get("progress", True), options.get("checkpoint"))

@@ -48,6 +48,9 @@ _shared = _options(
 _inputs = click.option(
     "--inputs", metavar="FILE", help="A table of the columns that `input` and `given` read."
 )
+_checkpoint = click.option(
+    "--checkpoint", metavar="DIR", help="Save progress here. The same command then resumes."
+)
 _sampling = _options(
     click.option("--likelihood", default="ode", help="ode, lna, pclna, master or particle."),
     click.option("--method", help="nuts, map or svi. By default nuts, or map for PEtab."),
@@ -64,6 +67,7 @@ _sampling = _options(
     click.option(
         "--verify", is_flag=True, help="Check the fit against the exact likelihood, and correct it."
     ),
+    _checkpoint,
 )
 
 
@@ -196,6 +200,7 @@ def demo(**options: Any) -> None:
 )
 @click.option("--plot", metavar="FILE", help="Draw the result to a .png, .pdf or .svg file.")
 @_inputs
+@_checkpoint
 @_shared
 def simulate(**options: Any) -> None:
     """Simulate MODEL, and print the result as CSV."""

@@ -41,6 +41,7 @@ def run_simulation(
     extensions: Sequence[str],
     seed: int | None,
     inputs: str | None,
+    checkpoint: str | None,
 ) -> None:
     net = chosen_model(model, settings, extensions)
     ts = times_until(net, until, points)
@@ -64,9 +65,8 @@ def run_simulation(
         from .._plots.style import require_image_path, save_figure
 
         require_image_path(plot)
-    result = simulate(
-        net, ts, method, paths, seed, keep="summary" if summary else "paths", inputs=inputs
-    )
+    keep = "summary" if summary else "paths"
+    result = simulate(net, ts, method, paths, seed, keep=keep, inputs=inputs, checkpoint=checkpoint)
     if seed is None and result.seed is not None:
         click.echo(f"To repeat this run, give --seed {result.seed}", err=True)
     _write(result, out)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._arrays import Numeric
 from .._likelihoods.particle_filter import fewest_particles
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
-from .._threads import in_threads
+from .._sharing.ledger import each
 from .model import Model
 
 MOST_PARTICLES = 2**14
@@ -79,8 +79,8 @@ def measured(
     """The noise and the cost of the model's estimates, at some of these points."""
     chosen = zs[np.linspace(0, len(zs) - 1, _POINTS).astype(int)].repeat(_REPEATS, axis=0)
     compile_estimate(model)  # once, and not in each thread
-    jobs = zip(chosen, rng.spawn(len(chosen)), strict=True)
-    results = list(in_threads(lambda job, _: estimate(model, *job), jobs, cores()))
+    jobs = list(zip(chosen, rng.spawn(len(chosen)), strict=True))
+    results = each("tuning", lambda job, _: estimate(model, *job), jobs, cores(), model)
     densities = np.reshape([result.density for result in results], (_POINTS, _REPEATS))
     variance = np.mean(sorted(map(_noise, densities))[:-_IGNORED_POINTS])
     return Tuning(model, float(variance), float(np.mean([result.events for result in results])))

@@ -15,18 +15,22 @@ from .._errors import (
     require_positive,
     warn,
 )
+from .._formats.files import PathLike
 from .._formats.tables import Table, read_data
 from .._likelihoods.base import Likelihood
 from .._likelihoods.table import likelihood_named
 from .._network.network import Network
 from .._patience import showing_compilation
 from .._runtime import cores
+from .._sharing.checkpoint import saved_seed
+from .._sharing.ledger import keeping
 from .._solve.settings import ODE, checked_settings
 from .._threads import ContextExecutor, workspace
 from . import reporting, sizing
 from .box import Box
 from .boxed import boxed, closed_box
 from .groups import as_groups, posterior_group, scalar_draws
+from .identity import problem_parts
 from .laplace import by_laplace
 from .model import FIT_SETTINGS, Model, prepared
 from .nuts import by_nuts
@@ -108,6 +112,7 @@ def fit(
     ode: ODE | None = None,
     progress: bool = True,
     inputs: Table | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """The posterior of every value that has a prior.
 
@@ -132,6 +137,7 @@ def fit(
         ode: The solver's settings. The default is `ODE(rtol=1e-6, max_steps=50_000)`.
         progress: Whether to show a progress bar on stderr.
         inputs: A table of the columns that `input` and `given` read, if the data lack them.
+        checkpoint: A folder in which to save progress. The same call then resumes from it.
     """
     settings = checked_settings(ode, FIT_SETTINGS)
     chosen = likelihood_named(likelihood, settings, particles)
@@ -145,7 +151,7 @@ def fit(
     require_positive("target_accept", target_accept, below=1)
     table = read_data(data)
     input_table = None if inputs is None else read_data(inputs)
-    words = key_words(key)
+    words = key_words(saved_seed(checkpoint) if key is None else key)
     if is_traced(net, words, table.columns):
         raise JaxrnError("fit cannot run under a JAX transformation. Use log_likelihood there.")
     model, study, early_messages = prepared(net, table, input_table, chosen, priors)
@@ -155,7 +161,24 @@ def fit(
         model = boxed(model, box)
 
     rng = np.random.default_rng(np.asarray(words))
-    with workspace(), showing_compilation(progress), ContextExecutor(cores() + 1) as pool:
+    parts = problem_parts(net, table, input_table) | {
+        "priors": dict(priors or {}),
+        "likelihood": likelihood,
+        "method": method,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "starts": starts,
+        "target_accept": target_accept,
+        "particles": particles,
+        "ode": settings,
+    }
+    with (
+        workspace() as devices,
+        keeping("fit", seed_of(words), parts, checkpoint, devices),
+        showing_compilation(progress),
+        ContextExecutor(cores() + 1) as pool,
+    ):
         request = Request(
             chains, warmup, draws, starts, float(target_accept), particles, progress, rng, pool
         )

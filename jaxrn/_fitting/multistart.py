@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from concurrent.futures import Executor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from .._progress import progress_bar
 from .._runtime import cores
+from .._sharing.ledger import each
 from .._solve.flow import settled
 from .._solve.settings import ODE, explicit_budget
-from .._threads import ContextExecutor
 from .boxed import BoxedEvaluator, BoxedModel
 from .modes import no_start
 from .priors import draw_priors
@@ -44,7 +44,6 @@ _LEADING_SHARE = 0.1
 _FEWEST_LEADING = 8
 _CONTENDING = 3.0  # above the best value
 _ERROR_FACTOR = 10.0  # precise data magnify a rough solve's error, which widens that margin
-_REFRESH_SECONDS = 0.5
 
 
 def drawn_starts(model: BoxedModel, count: int, rng: np.random.Generator) -> list[Tries]:
@@ -120,31 +119,34 @@ def finish(surface: Surface, end: Optimum, crawl: float = _FINE_CRAWL) -> Optimu
 
 
 def _each(
-    work: Callable[[int], _Result], numbers: Sequence[int], title: str, progress: bool
+    work: Callable[[int], _Result],
+    numbers: Sequence[int],
+    given: object,
+    title: str,
+    progress: bool,
 ) -> list[_Result]:
-    with (
-        progress_bar(len(numbers), title, "start", progress) as bar,
-        ContextExecutor(cores()) as pool,
-    ):
-        futures = [pool.submit(work, number) for number in numbers]
-        waiting = set(futures)
-        best = np.inf
-        while waiting:
-            done, waiting = wait(waiting, _REFRESH_SECONDS, FIRST_COMPLETED)
-            best = min([best, *(future.result().value for future in done)])
-            bar.set_postfix_str(f"best {best:.2f}", refresh=False)
-            bar.update(len(done))
-    return [future.result() for future in futures]
+    best = np.inf
+
+    def show(result: _Result) -> None:
+        nonlocal best
+        best = min(best, result.value)
+        bar.set_postfix_str(f"best {best:.2f}", refresh=False)
+
+    with progress_bar(len(numbers), title, "start", progress) as bar:
+        return each(
+            title.lower(), lambda i, _: work(i), numbers, cores(), given, tick=bar.update, seen=show
+        )
 
 
 def run_starts(surface: Surface, starts: Sequence[Tries], progress: bool) -> list[Optimum]:
-    everyone = range(len(starts))
-    scouted = _each(lambda i: scout(surface, starts[i], i), everyone, "Searching", progress)
+    everyone = list(range(len(starts)))
+    given = (surface.model, starts)
+    scouted = _each(lambda i: scout(surface, starts[i], i), everyone, given, "Searching", progress)
     ends = [start.end for start in scouted]
     chosen = contenders(scouted)
     if not chosen:
         return ends
-    finished = _each(lambda i: finish(surface, ends[i]), chosen, "Refining", progress)
+    finished = _each(lambda i: finish(surface, ends[i]), chosen, given, "Refining", progress)
     for i, end in zip(chosen, finished, strict=True):
         ends[i] = end
     best = min(chosen, key=lambda i: ends[i].value)

@@ -1,19 +1,20 @@
 """`method="pmmh"`: pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009)."""
 
 import contextlib
+import copy
 import dataclasses
-import threading
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._arrays import Numeric
 from .._errors import JaxrnError
 from .._runtime import cores
-from .._threads import in_threads
+from .._sharing.ledger import each
+from .._sharing.tasks import Task
 from . import reporting
 from .estimates import Estimate, compile_estimate, estimate, grown, tuned, with_fewest_particles
 from .model import Model
@@ -94,36 +95,66 @@ def _stacked(moves: Iterable[_Move]) -> _Move:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *moves)
 
 
+def _member(moves: _Move, index: int) -> _Move:
+    return jax.tree.map(lambda stacked: stacked[index, ...], moves)
+
+
 def _moves_per_draw(moves: _Move) -> int:
     """Enough for one to be accepted, as far as that is cheap."""
     wanted = np.ceil(1 / max(moves.chance.mean(), 1 / _MOST_MOVES_PER_DRAW))
     return int(np.clip(_EVENTS_PER_DRAW / max(moves.point.events.mean(), 1), 1, wanted))
 
 
-def _sample(start: _Start, request: Request, tick: Callable[[], object]) -> tuple[Model, _Move]:
+class _Round(NamedTuple):
+    model: Model
+    proposal: Proposal
+    draws: int
+    moves_per_draw: int
+
+    def move(self, point: Estimate, rng: np.random.Generator) -> _Move:
+        z, correction, is_walk = self.proposal.move(point.z, rng)
+        tried = estimate(self.model, z, rng)
+        chance = np.exp(min(tried.density - point.density + correction, 0.0))
+        return _Move(tried if rng.uniform() < chance else point, chance, is_walk, tried.status)
+
+    def chain(
+        self, start: tuple[Estimate, np.random.Generator], task: Task
+    ) -> tuple[_Move, PyTree]:
+        """One chain's draws, and the state in which they leave its generator."""
+        point, rng = start[0], copy.deepcopy(start[1])
+        moves: list[_Move] = []
+        if (saved := task.resumed()) is not None:
+            earlier, rng.bit_generator.state = saved
+            moves = [_member(earlier, i) for i in range(len(earlier.chance))]
+            point = moves[-1].point
+
+        def state() -> tuple[_Move, PyTree]:
+            return _stacked(moves), rng.bit_generator.state
+
+        while len(moves) < self.draws:
+            for _ in range(self.moves_per_draw):
+                move = self.move(point, rng)
+                point = move.point
+            moves.append(move)
+            task.report(len(moves))
+            task.pause(state)
+        return state()
+
+
+def _sample(start: _Start, request: Request, tick: Callable[[int], object]) -> tuple[Model, _Move]:
     """The model with the particles that were settled on, and the moves after warm-up."""
     model, proposal, _ = start
     generators = request.rng.spawn(request.chains)
     latest = [_first_point(model, proposal, own) for own in generators]
 
     def run(model: Model, proposal: Proposal, count: int, moves_per_draw: int = 1) -> _Move:
-        def move(c: int) -> _Move:
-            z, correction, is_walk = proposal.move(latest[c].z, generators[c])
-            tried = estimate(model, z, generators[c])
-            chance = np.exp(min(tried.density - latest[c].density + correction, 0.0))
-            if generators[c].uniform() < chance:
-                latest[c] = tried
-            return _Move(latest[c], chance, is_walk, tried.status)
-
-        def chain(c: int, stop: threading.Event) -> list[_Move]:
-            moves: list[_Move] = []
-            while len(moves) < count and not stop.is_set():
-                moves.append([move(c) for _ in range(moves_per_draw)][-1])
-                tick()
-            return moves
-
-        threads = min(request.chains, 2 * cores())
-        return _stacked(map(_stacked, in_threads(chain, range(request.chains), threads)))
+        round_ = _Round(model, proposal, count, moves_per_draw)
+        starts = list(zip(latest, generators, strict=True))
+        ends = each("chain", round_.chain, starts, 2 * cores(), round_, tick=tick, length=count)
+        for c, (moves, state) in enumerate(ends):
+            latest[c] = _member(moves, -1).point
+            generators[c].bit_generator.state = state
+        return _stacked(moves for moves, _ in ends)
 
     moves_per_draw = 1
     rounds = np.array_split(np.arange(request.warmup_or(_WARMUP)), _WARMUP_ROUNDS)

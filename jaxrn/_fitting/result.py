@@ -247,6 +247,7 @@ class Fit:
         likelihood: str | None = None,
         evaluations: int = 20_000,
         progress: bool = True,
+        checkpoint: PathLike | None = None,
     ) -> "Verification":
         """Check this fit against the exact likelihood, and correct it.
 
@@ -255,21 +256,39 @@ class Fit:
             likelihood: "master" or "particle". The default is whichever costs less.
             evaluations: The most to make of that likelihood. It stops once it has enough.
             progress: Whether to show a progress bar on stderr.
+            checkpoint: A folder in which to save progress, as for `fit`, but not the same one.
         """
         from .verify.verify import verify
 
-        return verify(self, self._words(key), likelihood, evaluations, progress)
-
-    @overload
-    def profile(self, name: str, *, level: float = ..., progress: bool = ...) -> "Profile": ...
+        return verify(self, self._words(key), likelihood, evaluations, progress, checkpoint)
 
     @overload
     def profile(
-        self, name: list[str] | None = ..., *, level: float = ..., progress: bool = ...
+        self,
+        name: str,
+        *,
+        level: float = ...,
+        progress: bool = ...,
+        checkpoint: PathLike | None = ...,
+    ) -> "Profile": ...
+
+    @overload
+    def profile(
+        self,
+        name: list[str] | None = ...,
+        *,
+        level: float = ...,
+        progress: bool = ...,
+        checkpoint: PathLike | None = ...,
     ) -> "Profiles": ...
 
     def profile(
-        self, name: str | list[str] | None = None, *, level: float = 0.95, progress: bool = True
+        self,
+        name: str | list[str] | None = None,
+        *,
+        level: float = 0.95,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
     ) -> "Profile | Profiles":
         """The profile likelihood of one fitted value, of a list of them, or of all.
 
@@ -279,12 +298,13 @@ class Fit:
             name: One name gives a `Profile`. Otherwise there is a mapping from names to them.
             level: The confidence level of the intervals.
             progress: Whether to show a progress bar on stderr.
+            checkpoint: A folder in which to save progress, as for `fit`, but not the same one.
         """
         from .profile.profile import profiles
 
         if isinstance(name, str):
-            return profiles(self, [name], level, progress)[name]
-        return profiles(self, name, level, progress)
+            return profiles(self, [name], level, progress, checkpoint)[name]
+        return profiles(self, name, level, progress, checkpoint)
 
     def plot(self, *, experiment: str | None = None, kind: str = "data", page: int = 1) -> "Figure":
         """Draw the fit, and return the figure.

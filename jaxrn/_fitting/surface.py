@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import NamedTuple
@@ -62,6 +63,9 @@ def _at_tolerance(model: Model, rtol: Float[Array, ""]) -> Likelihood:
     return dataclasses.replace(model.likelihood, ode=ode)
 
 
+_Program = Callable[[Vector], tuple[Array, Reading]]
+
+
 def _local(
     layout: PyTreeDef, leaves: list[Array], request: Float[Array, " fitted+3"]
 ) -> tuple[Float[Array, " entry"], Reading]:
@@ -105,13 +109,26 @@ class Surface:
             raise UnsupportedError("A model with 'each' values has no objective over a box.")
         self.model = model
         self.box = box or Box.of(model.net)
-        self._leaves, layout = jax.tree.flatten(jax.device_put((model, self.box)))
+        self._lock = threading.Lock()
+        self._by_device = {jax.config.jax_default_device: self._compiled(then)}
+
+    def _compiled(self, then: Callable[[], object] = lambda: None) -> _Program:
+        """For this thread's default device."""
+        leaves, layout = jax.tree.flatten(jax.device_put(jax.device_get((self.model, self.box))))
         program = tuned_jit(_local, 1, **QUICK_COMPILE)
-        blank = np.zeros(model.size + _OPTIONS)
-        lowered = patiently(lambda: program.lower(layout, self._leaves, blank))
+        blank = np.zeros(self.model.size + _OPTIONS)
+        lowered = patiently(lambda: program.lower(layout, leaves, blank))
         then()
-        compiling_begins(model.likelihood.ode)
-        self._program = patiently(lowered.compile)
+        compiling_begins(self.model.likelihood.ode)
+        return functools.partial(patiently(lowered.compile), leaves)
+
+    def _program(self) -> _Program:
+        device = jax.config.jax_default_device
+        if device not in self._by_device:
+            with self._lock:
+                if device not in self._by_device:
+                    self._by_device[device] = self._compiled()
+        return self._by_device[device]
 
     def __call__(
         self, x: Vector, with_prior: bool = True, horizon: float = np.inf, rtol: float = 0.0
@@ -129,7 +146,7 @@ class Surface:
         if is_abandoned():
             raise CancelledError
         options = (with_prior, horizon, max(rtol, self.model.likelihood.ode.rtol))
-        flat, reading = self._program(self._leaves, np.append(x, options))
+        flat, reading = self._program()(np.append(x, options))
         result = np.asarray(flat)
         value, status, steps = result[:_SCALARS].tolist()
         gradient = result[_SCALARS : _SCALARS + len(x)]

@@ -7,16 +7,20 @@ at an exact fit. optax steps on the search's compiled evaluator, where NumPyro's
 the gradient again: docs/benchmarks.md has the difference.
 """
 
+import copy
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._arrays import Numeric
 from .._progress import progress_bar
+from .._sharing.ledger import each
+from .._sharing.tasks import Task
 from .evaluator import Evaluator
 from .laplace import gaussian_outcome, polished
 from .model import Model
@@ -70,14 +74,29 @@ def _gradient(evaluate: Evaluator, mode: Mode, guide: _Guide, rng: np.random.Gen
     return _Guide(slopes.mean(axis=0), by_entry, by_width)
 
 
-def _optimised(
-    evaluate: Evaluator, mode: Mode, rng: np.random.Generator, tick: Callable[[], object]
-) -> Mode:
+def _descended(
+    evaluate: Evaluator, mode: Mode, rng: np.random.Generator, task: Task
+) -> tuple[_Guide, PyTree]:
+    """The best guide, and the state in which the search would leave the generator."""
+    rng = copy.deepcopy(rng)
     guide = _Guide(np.zeros_like(mode.z), np.zeros_like(mode.factor), np.zeros_like(mode.widths))
-    memory = _ADAM.init(guide)
-    for _ in range(_STEPS):
+    blank = (0, guide, _ADAM.init(guide), rng.bit_generator.state)
+    done, guide, memory, rng.bit_generator.state = task.resumed(blank)
+    while done < _STEPS:
         guide, memory = _stepped(guide, _gradient(evaluate, mode, guide, rng), memory)
-        tick()
+        done += 1
+        task.report(done)
+        task.pause((done, guide, memory, rng.bit_generator.state))
+    return guide, rng.bit_generator.state
+
+
+def _optimised(
+    evaluate: Evaluator, mode: Mode, rng: np.random.Generator, tick: Callable[[int], object]
+) -> Mode:
+    descend = functools.partial(_descended, evaluate, mode)
+    given = (evaluate.model, mode)
+    ((guide, state),) = each("guide", descend, [rng], 1, given, tick=tick, length=_STEPS)
+    rng.bit_generator.state = state
     centre = mode.z + mode.offsets(np.asarray(guide.shift))
     widths = mode.widths * np.exp(np.asarray(guide.log_widths))
     return mode._replace(z=centre, factor=mode.factor @ guide.factor, widths=widths)

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Number
 
 import jax
@@ -24,6 +24,8 @@ def _computation(function: Callable[..., object], arguments: int) -> str:
 def _opened(value: object) -> tuple[bytes, list[object]]:
     """What a value says by itself, and the values inside it."""
     kind = type(value).__name__.encode()
+    if value is None:
+        return kind, []
     if isinstance(value, str):
         return b"text" + value.encode(errors="backslashreplace"), []
     if isinstance(value, bytes):
@@ -40,7 +42,7 @@ def _opened(value: object) -> tuple[bytes, list[object]]:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = dataclasses.fields(value)
         return kind, [getattr(value, field.name) for field in fields if field.compare]
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):  # in its own order, where JAX would sort it
         return b"mapping", list(value.items())
     if isinstance(value, list | tuple):
         return b"sequence", list(value)

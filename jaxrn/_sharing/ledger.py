@@ -2,7 +2,7 @@
 
 A task is a function of its inputs alone, and is named by their digest. So its result can come from
 an earlier run's checkpoint or from another host, and a job resumes by running again from the top.
-Hosts claim tasks one by one and never wait for each other to arrive: one that is alone does them all.
+Hosts claim tasks one by one and wait for none to arrive, so one that is alone does them all.
 """
 
 import contextlib

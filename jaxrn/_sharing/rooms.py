@@ -21,7 +21,7 @@ _BEAT_SECONDS = 1.0
 # Counted and not timed, so that hosts which were suspended together do not mourn each other.
 _MOST_MISSED_BEATS = 30
 _EXITED = "jaxrn/exited"
-_RESUME = "Start the job again. With a checkpoint, it resumes."
+RESUME = "Start the job again. With a checkpoint, it resumes."
 
 
 def has_other_hosts() -> bool:
@@ -36,7 +36,7 @@ def _reaching_the_coordinator(*harmless: str) -> Iterator[None]:
     except jax.errors.JaxRuntimeError as fault:
         if not str(fault).startswith(harmless):
             reason = str(fault).partition("\n")[0]
-            raise Halt(f"Host 0, the coordinator, does not answer ({reason}). {_RESUME}") from None
+            raise Halt(f"Host 0, the coordinator, does not answer ({reason}). {RESUME}") from None
 
 
 @atexit.register
@@ -112,7 +112,7 @@ class Room:
                         self._fault = (
                             f"Host {rank} has been silent for "
                             f"{_MOST_MISSED_BEATS * _BEAT_SECONDS:g} s, and is taken to have died. "
-                            f"{_RESUME}"
+                            f"{RESUME}"
                         )
         except Halt as halt:
             self._fault = str(halt)

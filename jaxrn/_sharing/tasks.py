@@ -42,15 +42,16 @@ class Task:
     def is_due(self) -> bool:
         return self._checkpoint is not None and time.monotonic() >= self._due
 
-    def save(self, state: Callable[[], PyTree], name: str | None = None) -> None:
+    def save(self, state: PyTree | Callable[[], PyTree], name: str | None = None) -> None:
+        """A state that is costly to gather may be given as a function."""
         if self._checkpoint is None:
             return
         began = time.monotonic()
-        self._checkpoint.write(name or self._name, state())
+        self._checkpoint.write(name or self._name, state() if callable(state) else state)
         now = time.monotonic()
         self._due = now + max(_SAVE_SECONDS, (now - began) / _MOST_SAVING_SHARE)
 
-    def pause(self, state: Callable[[], PyTree]) -> None:
+    def pause(self, state: PyTree | Callable[[], PyTree]) -> None:
         """A point that the work could resume from. It ends here if it is no longer wanted."""
         is_stopped = self.stop.is_set()
         if is_stopped or self.is_due():

@@ -5,9 +5,9 @@ import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,12 +19,11 @@ from .._errors import JaxrnError
 from .._network.network import Network, packed
 from .._patience import patient
 from .._runtime import WIDE_VECTORS, cores, tuned_jit
+from .._sharing.checkpoint import Checkpoint
+from .._sharing.tasks import Task
 from .._status import ADVICE, Status
 from .._threads import Devices, in_threads
 from .kernel import Job, Kernel, Paths, ResumableKernel, by_lane, lanes_of
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
 
 _VALUE_BYTES = 8
 _CPU_BATCH_BYTES = 2**26
@@ -37,6 +36,7 @@ _STRETCH_SECONDS = 0.2
 _FIRST_BUDGET = 2000  # steps in a stretch
 _LEAST_BUDGET = 100
 _MOST_BUDGET_GROWTH = 16
+_UNFINISHED = "batch-"  # and its first path, names the piece that holds a batch's state
 _FIRST_LOOK_AHEAD = 1e6  # events, after which a kernel is asked whether the path can finish
 
 
@@ -197,12 +197,14 @@ def _in_stretches(
     devices: Devices,
     job: Job,
     paths: Paths,
-    stop: threading.Event,
+    task: Task,
     report: Callable[[float], object],
 ) -> Paths:
     budget = _FIRST_BUDGET
     next_look = _FIRST_LOOK_AHEAD
-    while not stop.is_set():
+    leaves, layout = jax.tree.flatten(paths)
+    paths = layout.unflatten(task.resumed(leaves))
+    while True:
         paths, seconds = stretch(kernel, devices, job, paths, budget)
         _raise_if_failed(kernel, job, paths)
         reached = np.asarray(paths.reached)
@@ -215,6 +217,7 @@ def _in_stretches(
         if events.max() > next_look:
             next_look = 4 * events.max()
             _raise_if_hopeless(kernel, job, paths, int(events.argmax()))
+        task.pause(jax.tree.leaves(paths))
     return tuned_jit(_finish, 2)(kernel, devices, job, paths)
 
 
@@ -232,7 +235,7 @@ def _run_batch(
     kernel: Kernel,
     devices: Devices,
     job: Job,
-    stop: threading.Event,
+    task: Task,
     report: Callable[[float], object],
 ) -> Paths:
     first, *others = kernel._attempts(job.net)
@@ -241,14 +244,28 @@ def _run_batch(
         if np.asarray(paths.status).any():
             paths = _mended(paths, begin(other, devices, job))
     if isinstance(kernel, ResumableKernel):
-        paths = _in_stretches(kernel, devices, job, paths, stop, report)
+        paths = _in_stretches(kernel, devices, job, paths, task, report)
     _raise_if_failed(kernel, job, paths)
     return jax.device_get(paths._replace(memory=None))
 
 
+def forget_batches(checkpoint: Checkpoint, ids: range) -> None:
+    """Remove the saved states of the batches that begin among these paths."""
+    for name in checkpoint.names(_UNFINISHED):
+        first = name.removeprefix(_UNFINISHED)
+        if first.isdecimal() and int(first) in ids:
+            checkpoint.remove(name)
+
+
 def batches(
-    kernel: Kernel, job: Job, ids: range, plan: Plan, devices: Devices, bar: "tqdm"
-) -> Iterator[Paths]:
+    kernel: Kernel,
+    job: Job,
+    ids: range,
+    plan: Plan,
+    devices: Devices,
+    tick: Callable[[int], object],
+    checkpoint: Checkpoint | None,
+) -> Generator[Paths, None, None]:
     """The paths with these ids, in order, a batch at a time. `job.ids` is ignored."""
     job = _packed(job)
     if plan.devices == 1 and job.tables is not None:
@@ -257,18 +274,16 @@ def batches(
 
     def run(first: int, stop: threading.Event) -> Paths:
         count = min(plan.lanes, ids.stop - first)
-        shown = 0
+        task = Task(checkpoint, f"{_UNFINISHED}{first}", stop, tick)
 
         def report(share: float) -> None:
-            nonlocal shown
             with lock:
-                bar.update(int(share * count) - shown)
-            shown = int(share * count)
+                task.report(int(share * count))
 
         # Spare lanes repeat the last path.
         chosen = np.minimum(first + np.arange(plan.lanes), ids.stop - 1)
         batch = job._replace(net=lanes_of(job.net, chosen), ids=chosen)
-        paths = _run_batch(kernel, devices[: plan.devices], batch, stop, report)
+        paths = _run_batch(kernel, devices[: plan.devices], batch, task, report)
         report(1.0)
         return jax.tree.map(lambda array: array[:count], paths)
 

@@ -2,22 +2,23 @@
 
 import contextlib
 import contextvars
-import hashlib
-import re
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree, UInt8, UInt32
+from jaxtyping import PyTree, UInt32
 
 from .._arrays import is_traced, under_transformation
 from .._errors import JaxrnError, listing
+from .._sharing.digests import digest
+from .._sharing.halts import reporting_halts
+from .._sharing.meetings import described, meeting
+from .._sharing.rooms import has_other_hosts
 
 _Result = TypeVar("_Result")
 _MESSAGE_BYTES = 2000
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _alone = contextvars.ContextVar("alone", default=False)
 
 
@@ -29,17 +30,6 @@ def locally() -> Iterator[None]:
         yield
     finally:
         _alone.reset(token)
-
-
-def _digest(tree: PyTree) -> UInt8[np.ndarray, " byte"]:
-    """The same in every process for equal trees, which Python's `hash` is not."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, (np.ndarray, np.generic, jax.Array)):
-            digest.update(repr(leaf.shape).encode() + np.asarray(leaf).tobytes())
-        else:
-            digest.update(_ADDRESS.sub("", repr(leaf)).encode())
-    return np.frombuffer(digest.digest(), np.uint8)
 
 
 class Team(NamedTuple):
@@ -63,23 +53,35 @@ class Team(NamedTuple):
         return [message.tobytes().rstrip(b"\0").decode(errors="ignore") for message in found]
 
     @contextlib.contextmanager
-    def failing_together(self) -> Iterator[None]:
-        """Any error on one host is raised on all, so that none is left waiting."""
+    def _by_collectives(self) -> Iterator[Callable[[], None]]:
+        """For hosts that were joined without `jax.distributed`, and so have no store to meet in."""
         try:
-            yield
+            yield lambda: None
         except BaseException as fault:
-            is_ours = isinstance(fault, JaxrnError)
-            self._messages(str(fault) if is_ours else repr(fault))
+            self._messages(described(fault))
             raise
         for rank, message in enumerate(self._messages("")):
             if message:
                 raise JaxrnError(f"On host {rank}: {message}")
 
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[Callable[[], None]]:
+        """Any error on one host, or its death, is raised on all, so that none is left waiting.
+
+        Long work should call the function that this yields, to hear of that early.
+        """
+        can_meet = self.size > 1 and has_other_hosts()
+        with reporting_halts(), meeting(self.size) if can_meet else self._by_collectives() as watch:
+            yield watch
+
     def require_same(self, describe: Callable[[], Mapping[str, PyTree]]) -> None:
         """Refuse to join paths from different jobs. `describe` names the parts of this host's."""
         if self.size == 1:
             return
-        own = {name: _digest(part) for name, part in describe().items()}
+        own = {
+            name: np.frombuffer(digest(part).encode(), np.uint8)
+            for name, part in describe().items()
+        }
         first, *others = self.gathered(own)
         differing = [
             name for name in own if any(np.any(other[name] != first[name]) for other in others)

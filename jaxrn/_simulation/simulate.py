@@ -1,31 +1,30 @@
 """`simulate`: the one entry to every simulation method."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias, overload
+from collections.abc import Callable
+from typing import Literal, TypeAlias, overload
 
 import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from .._arrays import Seed, Tensor, Times, is_traced, key_words, seed_of, under_transformation
+from .._arrays import Seed, Tensor, Times, key_words, seed_of
 from .._equations.rate_equations import warn_if_negative
 from .._equations.supply import Inputs, supply_for
 from .._errors import JaxrnError, require_choice, require_count
+from .._formats.files import PathLike
 from .._kinetics.long_run import ready_for
 from .._network.network import Network, checked, per_path_names
-from .._patience import showing_compilation
-from .._progress import progress_bar
+from .._sharing.checkpoint import Checkpoint, Identity, saved_seed
 from .._solve.flow import checked_times
 from .._solve.settings import ODE
-from .._threads import workspace
-from . import ensemble, hosts
+from . import hosts
 from .deterministic import Deterministic
-from .kernel import Job, Kernel, Paths
+from .kernel import Job, Kernel
 from .langevin import CLE
 from .linear_noise import LNA
 from .pclna.method import PCLNA
 from .run import Run, without_hidden_states
+from .shares import run_ensemble
 from .ssa import SSA
 from .summary import Summary, Tally
 from .tau_leap import TauLeap
@@ -40,7 +39,6 @@ METHODS: dict[str, Callable[[], Kernel | ODE]] = {
     "pclna": PCLNA,
 }
 _MAX_PATHS = 2**32  # a path's id is folded into the key as one word
-_SUMMARY_ARRAYS = 8  # of one path's size, held while two tallies merge
 
 
 def kernel_for(method: Method) -> Kernel:
@@ -63,90 +61,6 @@ def _path_count(net: Network, paths: int | None) -> int:
                 f"paths."
             )
     return int(paths)
-
-
-def _reviewed(kernel: Kernel, batches: Iterator[Paths]) -> Iterator[Paths]:
-    strain = np.zeros(3)
-    for batch in batches:
-        if batch.strain is not None:
-            strain += batch.strain.sum(axis=0, dtype=float)
-        yield batch
-    kernel._review(strain)
-
-
-def _collected(batches: Iterator[Paths], shape: tuple[int, int, int], counts_events: bool) -> Paths:
-    ys = np.zeros(shape)
-    filled = 0
-    events = np.zeros(len(ys), int) if counts_events else None
-    for batch in batches:
-        rows = slice(filled, filled + len(batch.ys))
-        filled = rows.stop
-        ys[rows] = batch.ys
-        if events is not None:
-            events[rows] = batch.events
-    return Paths(ys, np.zeros(len(ys), np.int32), np.full(len(ys), shape[1]), events)
-
-
-def _run_share(
-    kernel: Kernel,
-    job: Job,
-    team: hosts.Team,
-    paths: int,
-    width: int,
-    keep: str,
-    batch_size: int | None,
-    progress: bool,
-) -> Paths | Tally:
-    """The part of the ensemble that falls to this host."""
-    shape = (len(job.ts), width)
-    share = team.share(paths)
-    ids = team.own_ids(paths)
-    values_per_path = len(job.ts) * width
-    ensemble.require_memory(
-        values_per_path * (paths if keep == "paths" else _SUMMARY_ARRAYS),
-        "Use fewer paths or times, or keep='summary'.",
-    )
-    with (
-        workspace() as devices,
-        showing_compilation(progress),
-        progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
-    ):
-        plan = ensemble.plan(
-            kernel, share, values_per_path, batch_size, devices[0].platform, len(devices)
-        )
-        batches = _reviewed(kernel, ensemble.batches(kernel, job, ids, plan, devices, bar))
-        if keep == "paths":
-            return _collected(batches, (share, *shape), kernel._counts_events)
-        tallies = (Tally.of(batch.ys, batch.events) for batch in batches)
-        return functools.reduce(Tally.merged, tallies, Tally.empty(shape))
-
-
-def run_ensemble(
-    kernel: Kernel,
-    job: Job,
-    team: hosts.Team,
-    paths: int,
-    width: int,
-    keep: str = "paths",
-    batch_size: int | None = None,
-    progress: bool = True,
-) -> tuple[Any, UInt32[Tensor, " 2"]]:
-    """The `Paths` or their `Tally`, and the key that was used. `width` is the size of a state."""
-    if is_traced(job) or under_transformation():
-        if keep == "summary":
-            raise JaxrnError(
-                "keep='summary' runs batches from Python, so not under a JAX transformation."
-            )
-        return ensemble.whole(kernel, job._replace(ids=np.arange(paths))), job.key
-    job = job._replace(key=team.agreed(np.asarray(job.key)))
-    with team.failing_together():
-        own = _run_share(kernel, job, team, paths, width, keep, batch_size, progress)
-    if team.size == 1:
-        return own, job.key
-    parts: list[Any] = team.gathered(own)
-    if keep == "summary":
-        return functools.reduce(Tally.merged, parts), job.key
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *parts), job.key
 
 
 def _expanded_for(kernel: Kernel, net: Network, inputs: Inputs) -> Network:
@@ -186,6 +100,7 @@ def simulate(
     batch_size: int | None = ...,
     progress: bool = ...,
     inputs: Inputs = ...,
+    checkpoint: PathLike | None = ...,
 ) -> Run: ...
 
 
@@ -201,6 +116,7 @@ def simulate(
     batch_size: int | None = ...,
     progress: bool = ...,
     inputs: Inputs = ...,
+    checkpoint: PathLike | None = ...,
 ) -> Summary: ...
 
 
@@ -216,6 +132,7 @@ def simulate(
     batch_size: int | None = ...,
     progress: bool = ...,
     inputs: Inputs = ...,
+    checkpoint: PathLike | None = ...,
 ) -> Run | Summary: ...
 
 
@@ -230,6 +147,7 @@ def simulate(
     batch_size: int | None = None,
     progress: bool = True,
     inputs: Inputs = None,
+    checkpoint: PathLike | None = None,
 ) -> Run | Summary:
     """Simulate the network, and record it at the times `ts`.
 
@@ -245,6 +163,7 @@ def simulate(
         batch_size: Paths to advance together. The default suits the platform.
         progress: Whether a long run shows a progress bar on stderr.
         inputs: A table with times, and the columns that `input` and `given` read.
+        checkpoint: A folder in which to save progress. The same call then resumes from it.
     """
     team = hosts.team_for(paths, net, ts, key)
     with team.failing_together():
@@ -257,21 +176,29 @@ def simulate(
         require_choice("keep", keep, ("paths", "summary"))
         if batch_size is not None:
             require_count("batch_size", batch_size)
-        words = key_words(0 if key is None and not kernel._random else key, net, times)
+        fallback = saved_seed(checkpoint) if kernel._random else 0
+        words = key_words(fallback if key is None else key, net, times)
         job = Job(net, times, words, np.arange(0), kernel._prepare(net, times))
+    parts = {
+        "model": net._structure,
+        "values": net._numbers,
+        "times": times,
+        "method": kernel,
+        "paths": count,
+        "keep": keep,
+    }
     team.require_same(
-        lambda: {
-            "model": repr(net._structure),
-            "values": net,
-            "times": times,
-            "method": repr(kernel),
-            "paths": count,
-            "key": words if key is not None and kernel._random else None,
-            "keep": keep,
-        }
+        lambda: parts | {"key": words if key is not None and kernel._random else None}
     )
+
+    def checkpoint_for(words: UInt32[Tensor, " 2"]) -> Checkpoint:
+        assert checkpoint is not None
+        seed = seed_of(words) if kernel._random else None
+        return Checkpoint(checkpoint, Identity.of("simulate", seed, parts | {"hosts": team.size}))
+
+    opener = None if checkpoint is None else checkpoint_for
     result, words = run_ensemble(
-        kernel, job, team, count, len(net.species), keep, batch_size, progress
+        kernel, job, team, count, len(net.species), keep, batch_size, progress, opener
     )
     if not kernel._random:
         states = result.low if keep == "summary" else result.ys

@@ -2,20 +2,23 @@
 
 import dataclasses
 import itertools
-import threading
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..._errors import JaxrnError, UnsupportedError, listing, require_choice, require_positive, warn
+from ..._formats.files import PathLike
 from ..._likelihoods.log_likelihood import sized_at
 from ..._network.network import Network
 from ..._patience import showing_compilation
 from ..._progress import progress_bar
 from ..._runtime import cores
+from ..._sharing.ledger import each, keeping
+from ..._sharing.tasks import Task
 from ..._solve.settings import ODE
-from ..._threads import in_threads, workspace
+from ..._threads import workspace
 from ..box import Box
+from ..identity import fit_parts
 from ..model import FIT_SETTINGS, Model, model_of
 from ..result import Fit
 from ..surface import Surface
@@ -83,15 +86,12 @@ def _sides(
     limits = _limits(surface.box, best)
     jobs = [(index, float(limit[index])) for index in indices for limit in limits]
 
-    def walk(job: tuple[int, float], stop: threading.Event) -> Side:
+    def walk(job: tuple[int, float], task: Task) -> Side:
         index, limit = job
-        return Walk(terrain, best, index, cutoff).towards(limit, stop)
+        return Walk(terrain, best, index, cutoff).towards(limit, task)
 
-    sides = []
     with progress_bar(len(jobs), "Profiling", "side", progress) as bar:
-        for side in in_threads(walk, jobs, cores()):
-            sides.append(side)
-            bar.update()
+        sides = each("side", walk, jobs, cores(), (surface.model, best, cutoff), tick=bar.update)
     return dict(zip(indices, zip(sides[::2], sides[1::2], strict=True), strict=True))
 
 
@@ -158,14 +158,21 @@ def _profile(
     )
 
 
-def profiles(fit: Fit, names: Sequence[str] | None, level: float, progress: bool) -> Profiles:
+def profiles(
+    fit: Fit, names: Sequence[str] | None, level: float, progress: bool, checkpoint: PathLike | None
+) -> Profiles:
     require_positive("level", level, below=1)
     model = _model_for(fit)
     names = model.names if names is None else list(dict.fromkeys(names))
     for name in names or [""]:
         require_choice("fitted value", name, model.names)
     indices = [model.names.index(name) for name in names]
-    with workspace(), showing_compilation(progress):
+    parts = fit_parts(fit) | {"names": ", ".join(names), "level": level}
+    with (
+        workspace() as devices,
+        keeping("profile", None, parts, checkpoint, devices),
+        showing_compilation(progress),
+    ):
         box = Box.of(model.net)
         starts = _starts(fit, model, box)
         sized = _sized(model, box, starts)

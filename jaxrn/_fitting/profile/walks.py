@@ -1,11 +1,11 @@
 """One side of a profile: a coordinate is stepped away from the optimum, and the rest follow."""
 
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._sharing.tasks import Task
 from ..trust_region import Bounds, Mask, Optimum, Vector
 
 # Heights are in sd: the root of twice the fall in log likelihood, which is nearly linear.
@@ -89,16 +89,16 @@ class Walk:
             return Side(path[1:], None, has_failed)
         return Side(path[1:], self._crossing(*path[last_inside : last_inside + 2]))
 
-    def towards(self, limit: float, stop: threading.Event) -> Side:
+    def towards(self, limit: float, task: Task) -> Side:
         """It also ends at a point that is better than the optimum."""
-        path = [self._best]
         origin = self._position(self._best)
-        step = self._first_step()
-        for _ in range(_MOST_POINTS):
+        first, path, step = task.resumed((0, [self._best], self._first_step()))
+        for tried in range(first, _MOST_POINTS):
+            task.pause((tried, path, step))
             last = path[-1]
             left = limit - self._position(last)
             is_done = not left or self._sds(last) > _OVERSHOOT * self._cutoff
-            if is_done or last.value < self._best.value - BETTER or stop.is_set():
+            if is_done or last.value < self._best.value - BETTER:
                 return self._side(path)
             position = limit if abs(left) <= step else self._position(last) + np.sign(left) * step
             point = self._at(position, last, path[-2] if len(path) > 1 else None)

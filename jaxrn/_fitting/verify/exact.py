@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._errors import JaxrnError, UnsupportedError
 from ..._runtime import QUICK_COMPILE, cores, tuned_jit
+from ..._sharing.ledger import each
 from ..._status import Status
-from ..._threads import in_threads
 from ..estimates import Estimate, estimate, tuned, with_fewest_particles
 from ..model import Model
 from ..sizing import TOLERANCE, Losses, covering, grown, work_of
@@ -55,14 +55,12 @@ class Exact(abc.ABC):
     ) -> Evaluated:
         tasks = np.array_split(zs, -(-len(zs) // _POINTS_PER_TASK))
 
-        def task(given: tuple[Points, np.random.Generator], _: object) -> list[Evaluated]:
-            return [self._at(z, given[1]) for z in given[0]]
+        def task(given: tuple[Points, np.random.Generator], _: object) -> Evaluated:
+            return _stacked(self._at(z, given[1]) for z in given[0])
 
-        points: list[Evaluated] = []
-        for done in in_threads(task, zip(tasks, rng.spawn(len(tasks)), strict=True), cores()):
-            points += done
-            tick(len(done))
-        return _stacked(points)
+        jobs = list(zip(tasks, rng.spawn(len(tasks)), strict=True))
+        done = each("points", task, jobs, cores(), self.model, seen=lambda some: tick(len(some.zs)))
+        return Evaluated(*map(np.concatenate, zip(*done, strict=True)))
 
 
 def _solved(model: Model, z: Float[Array, " fitted"]) -> tuple[Array, ...]:

@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from ..._arrays import seed_of
 from ..._errors import JaxrnError, JaxrnWarning, require_choice, require_count, warn
+from ..._formats.files import PathLike
 from ..._likelihoods.lna import LinearNoise
 from ..._likelihoods.master.likelihood import Master
 from ..._likelihoods.particle import Particle
@@ -15,11 +16,13 @@ from ..._observation.study import Study
 from ..._patience import showing_compilation
 from ..._progress import progress_bar
 from ..._runtime import cores
+from ..._sharing.ledger import keeping
 from ..._threads import ContextExecutor, workspace
 from ..effects import effects_of
 from ..estimates import Estimate
 from ..fitting import fit as refit
 from ..groups import as_groups, posterior_group
+from ..identity import fit_parts
 from ..model import FIT_SETTINGS, Model, model_of
 from ..posterior import Words
 from ..reporting import truncation_groups
@@ -125,7 +128,9 @@ def _by_weights(
     return Verification(corrected, tuple(doubts), min(sample.effective, len(chosen)), fit)
 
 
-def _by_sampling(fit: Fit, words: Words, name: str | None, progress: bool) -> Verification:
+def _by_sampling(
+    fit: Fit, words: Words, name: str | None, progress: bool, checkpoint: PathLike | None
+) -> Verification:
     """Weights collapse in the many dimensions of `each` values, so chains take their place."""
     study = fit._posterior.study
     if name is None:
@@ -138,7 +143,13 @@ def _by_sampling(fit: Fit, words: Words, name: str | None, progress: bool) -> Ve
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxrnWarning)  # they become the doubts
         corrected = refit(
-            study.net, fit.data, name, key=seed_of(words), inputs=fit.inputs, progress=progress
+            study.net,
+            fit.data,
+            name,
+            key=seed_of(words),
+            inputs=fit.inputs,
+            progress=progress,
+            checkpoint=checkpoint,
         )
     known = {*study.notes, *study.warnings(True)}
     doubts = [message for message in corrected.warnings if message not in known]
@@ -152,16 +163,23 @@ def _by_sampling(fit: Fit, words: Words, name: str | None, progress: bool) -> Ve
 
 
 def verify(
-    fit: Fit, words: Words, likelihood: str | None, evaluations: int, progress: bool
+    fit: Fit,
+    words: Words,
+    likelihood: str | None,
+    evaluations: int,
+    progress: bool,
+    checkpoint: PathLike | None,
 ) -> Verification:
     if likelihood is not None:
         require_choice("exact likelihood", likelihood, (_MASTER.name, _PARTICLE.name))
     require_count("evaluations", evaluations, _FEWEST_EVALUATIONS)
-    with workspace(), showing_compilation(progress):
+    with workspace() as devices, showing_compilation(progress):
         if effects_of(fit._posterior.study).blocks:
-            check = _by_sampling(fit, words, likelihood, progress)
+            check = _by_sampling(fit, words, likelihood, progress, checkpoint)
         else:
-            check = _by_weights(fit, words, likelihood, evaluations, progress)
+            parts = fit_parts(fit) | {"likelihood": likelihood, "evaluations": evaluations}
+            with keeping("verify", seed_of(words), parts, checkpoint, devices):
+                check = _by_weights(fit, words, likelihood, evaluations, progress)
     if not check.reliable:
         warn(" ".join(["This check is not reliable.", *check.doubts]))
     return check
