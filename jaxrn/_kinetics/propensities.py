@@ -31,6 +31,12 @@ class PropensityTable(NamedTuple):
     limited_species: Sparse
     limited_reactions: Sparse  # adds those by reaction
 
+    def per_combination(
+        self, laws: Float[Array, " reaction"], size: Numeric
+    ) -> Float[Array, " reaction"]:
+        units = jnp.stack([size ** (1 - order) for order in range(len(self.factors) + 1)])
+        return laws * units[self.orders]
+
     def scaled(
         self,
         laws: Float[Array, " reaction"],
@@ -39,8 +45,7 @@ class PropensityTable(NamedTuple):
         changes: Entries,
     ) -> Float[Array, " reaction"]:
         """As `JumpProcess._scaled`."""
-        units = jnp.stack([size ** (1 - order) for order in range(len(self.factors) + 1)])
-        propensities = laws * units[self.orders]
+        propensities = self.per_combination(laws, size)
         is_open = True
         for picks, fewer, is_used in self.factors:
             factor = picks @ counts - fewer if fewer.any() else picks @ counts

@@ -1,6 +1,7 @@
 """`method="ssa"`: Gillespie's direct method, with thinning where rates depend on time."""
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, Tensor
+from .._arrays import Numeric, Tensor, map_batch
 from .._equations.event_count import expected_events
 from .._errors import require_positive
 from .._kinetics.counts import Counts, JumpProcess, is_vector
@@ -17,10 +18,12 @@ from .._network.structure import Structure
 from .._solve.stepping import select
 from .._status import Status
 from .jumps import JumpKernel, Lane, Memory, Step
-from .kernel import Job
-from .large_ssa import choose, direct_step, fired, is_large, lone_steps
+from .kernel import Job, lanes_of
+from .large_ssa import choose, direct_step, fired, is_elementary, is_large, repeated, sparse_events
+from .lone_path import Ahead, ends_passed, entry, events_until, next_time
 from .randomness import Stream, exponential, index_of, uniform
 
+_MOST_LONE_LANES = 4  # past which a vector of lanes is faster than one after another
 _EVENTS_PER_WINDOW = 4
 _BOUND_ROUNDING = 1e-9  # by which a propensity may pass its bound
 # A path is suspected of unchecked growth once a count is this many times the start, or the floor.
@@ -47,8 +50,7 @@ def _direct_step(step: Step, lane: Lane) -> Lane:
     # Drawn in loops of their own, since a processor overlaps short chains of work better.
     word = jax.lax.optimization_barrier(step.stream.word(2 * lane.steps))
     mark = jax.lax.optimization_barrier(uniform(step.stream.word(2 * lane.steps + 1))) * total
-    # `abs` turns a total of −0 into a wait of +∞.
-    when = jnp.where(total < np.inf, lane.t + exponential(word) / abs(total), np.nan)
+    when = next_time(lane.t, total, word)
     fires = when <= step.target
     return Lane(
         t=jnp.where(fires, when, lane.t),
@@ -56,6 +58,25 @@ def _direct_step(step: Step, lane: Lane) -> Lane:
         counts=_fired(step, lane.counts, cumulative, mark, fires),
         steps=lane.steps + fires,
     )
+
+
+def _lone_events(step: Step, lane: Lane, most: Array) -> Lane:
+    """The same events as `_direct_step` gives, for a lane that runs alone."""
+    # A table, since on scalars a choice compiles to a branch that is often guessed wrongly.
+    changes = jnp.round(jnp.asarray(step.process.kinetics.stoichiometry()))
+    changes = jnp.pad(changes, ((0, 0), (0, 1)))
+
+    def fire(ahead: Ahead, t: Array, steps: Array) -> tuple[Ahead, Array]:
+        counts = [
+            n + entry(row, ahead.pending) for n, row in zip(ahead.counts, by_species, strict=True)
+        ]
+        *ends, total = itertools.accumulate(step.propensities(t, counts))
+        reaction = ends_passed(uniform(step.stream.word(2 * steps + 1)) * total, ends)
+        return Ahead(counts, reaction), next_time(t, total, step.stream.word(2 * steps))
+
+    by_species = list(changes)
+    idle = np.uint32(changes.shape[1] - 1)
+    return events_until(fire, idle, lane, step.target, most)
 
 
 def _thinned_step(step: Step, lane: Lane) -> Lane:
@@ -144,9 +165,20 @@ class SSA(JumpKernel):
         return is_large(structure)
 
     def _steps(self, job: Job, stream: Stream, target: Array, lane: Lane, most: Array) -> Lane:
+        is_direct = lane.window is None and lane.watch is None
         if is_vector(lane.counts):
-            return lone_steps(self._step, job, stream, target, lane, most)
-        return super()._steps(job, stream, target, lane, most)
+            is_sparse = is_direct and is_elementary(job.net._structure)
+            run = sparse_events if is_sparse else functools.partial(repeated, self._step)
+        elif is_direct and len(job.ids) <= _MOST_LONE_LANES:
+            run = _lone_events
+        else:
+            return super()._steps(job, stream, target, lane, most)
+
+        def one(i: Array, stream: Stream, target: Array, lane: Lane) -> Lane:
+            net = lanes_of(job.net, i)
+            return run(Step(JumpProcess.of(net), stream, target, job.ts[-1] - net.t0), lane, most)
+
+        return map_batch(one, jnp.arange(len(job.ids)), stream, target, lane)
 
     def _foresee(self, net: Network, ts: Float[Tensor, " time"], memory: Memory) -> Status:
         """Ask the rate equations, but only about a path that is slow or has grown a great deal."""

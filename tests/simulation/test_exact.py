@@ -162,3 +162,31 @@ def test_a_large_network_follows_the_master_equation_and_closed_forms():
     np.testing.assert_array_equal(alone.ys[[0, 10, 30]], run.ys[0])
     with pytest.raises(jaxrn.JaxrnError, match="B -> 0.*propensity"):
         jaxrn.simulate(net.replace(brake=9, B=5), alone.ts, "ssa", key=0)
+
+
+def test_a_lone_path_is_the_same_as_in_a_batch():
+    net = jaxrn.parse("""
+        0 -> n X @ 40; 2 X -> Y @ 0.01; X + Y -> 2 X @ rate(X / (1 + Y)); Y -> 0 @ 0.3; n = 3
+    """)
+    ts = [0, 0, 1e-9, 0.5, 0.5, 100]  # the last interval takes many blocks
+    batch = jaxrn.simulate(net, ts, "ssa", 16, key=2)
+    alone = jaxrn.simulate(net, ts, "ssa", 16, key=2, batch_size=1)
+    np.testing.assert_array_equal(alone.ys, batch.ys)
+    np.testing.assert_array_equal(alone.events, batch.events)
+
+
+def test_updating_only_dependent_propensities_changes_no_path():
+    # A hub, repeated reactants, a catalyst, a reaction with no effect, and a species never read.
+    text = "\n".join(
+        f"X{i} + Hub -> X{(i + 1) % 44} @ 0.1; 2 X{i} + X{(i + 5) % 44} -> n Hub + Sink @ 0.02\n"
+        f"0 -> X{i} @ k; X{i} = {i % 3}"
+        for i in range(44)
+    )
+    text += "\nHub -> Hub @ 1; Hub = 5; size = 2; n = 2; k = 1; Y -> Y + Z @ "
+    ks, ts = np.linspace(0, 3, 6), [0, 0.5, 0.5, 10]
+    sparse, dense = (
+        jaxrn.simulate(jaxrn.parse(text + law).replace(k=ks), ts, "ssa", len(ks), key=0)
+        for law in ("1", "1 + Z")  # Y stays at zero, but a varying law has all computed afresh
+    )
+    np.testing.assert_array_equal(sparse.ys, dense.ys)
+    assert sparse.events.max() > 2000 and sparse.ys.min() == 0
