@@ -6,10 +6,12 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Models: [model-text.md, sbml.md, games.md, discrete.md]
-  - Simulation and analysis: [simulation.md, pclna.md, analysis.md, oscillations.md]
-  - Inference: [fitting.md, petab.md, studies.md, small-counts.md, checking.md, sensitivity.md, numpyro-and-diffrax.md]
-  - Reference: [files.md, hardware.md, benchmarks.md, architecture.md, reference.md]
+  - Write a model: [model-text.md, sbml.md, games.md, discrete.md]
+  - Simulate and analyse: [simulation.md, pclna.md, analysis.md, oscillations.md]
+  - Fit: [fitting.md, files.md, studies.md, small-counts.md, petab.md]
+  - Check and plan: [checking.md, sensitivity.md]
+  - Run and extend: [hardware.md, numpyro-and-diffrax.md, architecture.md]
+  - Reference: [benchmarks.md, reference.md]
 plugins:
   - search
   - mkdocstrings:
