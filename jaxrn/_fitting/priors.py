@@ -32,7 +32,7 @@ from .distributions import (
 from .truncated import OWN_FAMILIES
 
 GivenPrior: TypeAlias = dist.Distribution | str
-_FEWEST_AS_VECTOR = 16  # priors of one family; compiling one alone takes about a tenth of a second
+_FEWEST_AS_VECTOR = 3  # priors of one family; compiling one alone takes about a tenth of a second
 
 
 def _as_text_can_name(name: str, given: dist.Distribution) -> Prior | None:

@@ -70,6 +70,7 @@ class _Tree(NamedTuple):
     new_weight: Float[Array, ""]
     acceptances: Float[Array, ""]
     steps: Int[Array, ""]
+    chances: Float[Array, " 3"]  # uniform draws, for the next step
     has_diverged: Bool[Array, ""]
     is_done: Bool[Array, ""]
 
@@ -87,15 +88,17 @@ def _have_turned(openings: _Openings, momenta: Vector, last: Vector) -> Bool[Arr
     first, _, before = openings[:, 1:]
     right_first, left_last, before_right = openings[:, :-1]
 
-    def turned(total: Array, one: Array, other: Array) -> Array:
+    def onwards(total: Array, one: Array, other: Array) -> Array:
         span = total - (one + other) / 2
-        return (jnp.sum(span * one, axis=-1) <= 0) | (jnp.sum(span * other, axis=-1) <= 0)
+        return jnp.stack([span * one, span * other])
 
-    return (
-        turned(momenta - before, first, last[None])
-        | turned(before_right - before + right_first, first, right_first)
-        | turned(momenta - before_right + left_last, left_last, last[None])
-    )
+    last = jnp.broadcast_to(last, first.shape)
+    products = [
+        onwards(momenta - before, first, last),
+        onwards(before_right - before + right_first, first, right_first),
+        onwards(momenta - before_right + left_last, left_last, last),
+    ]
+    return jnp.any(jnp.sum(jnp.concatenate(products), axis=-1) <= 0, axis=0)
 
 
 def transition(
@@ -111,9 +114,12 @@ def transition(
     size = len(momentum)
     first_energy = start[2 * size] + jnp.sum(momentum**2) / 2
 
+    def chances_after(steps: Array | int) -> Float[Array, " 3"]:
+        return uniform(stream.word(3 * steps + np.arange(1, 4)))
+
     def grown(tree: _Tree) -> _Tree:
         index = tree.steps + 1  # of the new point, where the start's is 0
-        for_side, for_candidate, for_choice = uniform(stream.word(3 * index + np.arange(3)))
+        for_side, for_candidate, for_choice = tree.chances
         opens = _is_power_of_two(index)
         closes = _is_power_of_two(index + 1)
         reverses = opens & (for_side < 0.5)
@@ -126,10 +132,12 @@ def transition(
         z, previous, slope = growing
         halfway = previous - step_size / 2 * slope
         z = z + step_size * whitening.velocity(halfway)
-        reading = measure(jnp.where(only_measures, momentum, z))
+        # Without the barrier, XLA repeats the end of the model's code in each of its uses.
+        reading = jax.lax.optimization_barrier(measure(jnp.where(only_measures, momentum, z)))
         slope = whitening.slope(reading[size : 2 * size])
         latest = halfway - step_size / 2 * slope
         energy = reading[2 * size] + jnp.sum(latest**2) / 2
+        latest, energy = jax.lax.optimization_barrier((latest, energy))
         has_diverged = ~(energy - first_energy < _DIVERGENCE)
         weight = jnp.where(has_diverged, -jnp.inf, first_energy - energy)
 
@@ -159,6 +167,7 @@ def transition(
             new_weight=new_weight,
             acceptances=tree.acceptances + jnp.exp(jnp.minimum(weight, 0.0)),
             steps=index,
+            chances=chances_after(index),
             has_diverged=has_diverged,
             is_done=only_measures | has_diverged | jnp.any(turns) | (index + 1 == _BLOCKS[-1]),
         )
@@ -176,6 +185,7 @@ def transition(
         new_weight=jnp.zeros(()),
         acceptances=jnp.zeros(()),
         steps=jnp.zeros((), int),
+        chances=chances_after(0),
         has_diverged=jnp.zeros((), bool),
         is_done=jnp.zeros((), bool),
     )
