@@ -50,7 +50,7 @@ def coverage(net, likelihood, truths, tables, draws):
                 table,
                 likelihood,
                 chains=2,
-                warmup=draws // 3,
+                warmup=3 if given.quick else None,
                 draws=draws,
                 key=key,
                 starts=6,

@@ -1,8 +1,10 @@
 """`jaxrn demo` beside NumPyro and diffrax, as usual and by an expert: accuracy, and ESS per second.
 
 Times are of the whole process, imports and compilation included. Ours also saves and plots.
+Each program runs with an empty cache of compiled code, and then again, with another seed.
 """
 
+import compileall
 import tempfile
 
 import numpy as np
@@ -43,29 +45,51 @@ given = options(
     baselines={"type": int, "default": 2, "help": "seeds of the usual program"},
 )
 draws, chains = (8, 1) if given.quick else (1000, 4)
+CACHED = {"JAX_ENABLE_COMPILATION_CACHE": "1"}
 
 
 def demo(label, seed, **environment):
-    command = f"-m jaxrn demo --seed {seed} --warmup {draws} --draws {draws} --out".split()
+    short = f"--warmup {draws} --draws {draws} --chains 2 --starts 2" if given.quick else ""
+    command = f"-m jaxrn demo --seed {seed} {short} --out".split()
     seconds, megabytes, _ = process(*command, OUTPUT, **environment)
     return row(label, seed, seconds, megabytes, jaxrn.load_fit(OUTPUT / "posterior.nc").samples)
 
 
-def rival(way, seed):
+def rival(label, seed, **environment):
     program, draws_file = HERE / "baseline_numpyro.py", OUTPUT / "baseline.npz"
-    seconds, megabytes, _ = process(program, demo_data(), draws_file, seed, draws, chains, way)
-    return row(way, seed, seconds, megabytes, dict(np.load(draws_file)))
+    arguments = demo_data(), draws_file, seed, draws, chains, label.partition(",")[0]
+    seconds, megabytes, _ = process(program, *arguments, **environment)
+    return row(label, seed, seconds, megabytes, dict(np.load(draws_file)))
 
 
-rows = []
-for seed in range(1 if given.quick else given.seeds):  # turn and turn about
-    rows += [demo("jaxrn", seed), rival("expert", seed)]
-if not given.quick:
-    with tempfile.TemporaryDirectory() as home:
-        cached = {"JAX_ENABLE_COMPILATION_CACHE": "1", "XDG_CACHE_HOME": home}
-        rows.append([demo("jaxrn, run again", seed, **cached) for seed in (0, 1)][1])
+def twice_each(seed):
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        our_cache = CACHED | {"JAXRN_CACHE_DIR": ours}
+        their_cache = CACHED | {
+            "JAX_COMPILATION_CACHE_DIR": theirs,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        return [
+            demo("jaxrn", seed, **our_cache),
+            rival("expert", seed, **their_cache),
+            demo("jaxrn, again", seed + 1, **our_cache),
+            rival("expert, again", seed + 1, **their_cache),
+        ]
+
+
+if given.quick:
+    hasty = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    rows = [demo("jaxrn", 0, **CACHED), rival("expert", 0, **hasty)]
+else:
+    compileall.compile_dir(jaxrn.__path__[0], quiet=2)  # as installing it does
+    rows = [each for seed in range(given.seeds) for each in twice_each(2 * seed)]
     rows += [rival("usual", seed) for seed in range(given.baselines)]
 show(rows)
-speed = lambda name: np.median([r["bulk ESS / s"] for r in rows if r["program"] == name])
-for way in sorted({"usual", "expert"} & {r["program"] for r in rows}):
-    print(f"Ratio of median ESS per second to the {way} program: {speed('jaxrn') / speed(way):.2f}")
+speeds = {
+    name: np.median([r["bulk ESS / s"] for r in rows if r["program"] == name])
+    for name in dict.fromkeys(r["program"] for r in rows)
+}
+for name, speed in speeds.items():
+    print(
+        f"{name}: median ESS per second {speed:.0f}, {speed / speeds['expert']:.2f} of the expert's"
+    )

@@ -118,8 +118,9 @@ def rehearse(study: Study, likelihood: Likelihood) -> None:
     posterior = Posterior(study, likelihood, samples)
     drawn, paths = posterior._drawn(PREDICTED_DRAWS, 0)
     nowhere = np.full(_PLOTTED_TIMES, drawn.t0)  # the model's own values may be hard to solve
+    supply = posterior._supply(drawn, 0, None)
     with hosts.locally():
-        simulate(drawn, nowhere, likelihood.ode, paths, 0, inputs=posterior._supply(drawn, 0, None))
+        simulate(drawn, nowhere, likelihood.ode, paths, 0, progress=False, inputs=supply)
 
 
 def pages_of(posterior: Posterior, number: int | None = None, page: int = 1) -> list[Sequence[int]]:
