@@ -15,7 +15,7 @@ from .._errors import JaxrnError
 
 _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
-_OBJECTS_BETWEEN_COLLECTIONS = 500_000
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _COUNT = click.IntRange(min=1)
 
 
