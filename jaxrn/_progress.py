@@ -1,7 +1,9 @@
 """Progress bars, on stderr. Each appears only once its work has taken a while."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -25,6 +27,16 @@ def _bar(shown: bool, **style: object) -> "tqdm":
 
 def progress_bar(total: int, label: str, unit: str, shown: bool) -> "tqdm":
     return _bar(shown, total=total, desc=label, unit=unit, delay=1)
+
+
+@contextlib.contextmanager
+def counting(total: int, label: str, unit: str, shown: bool) -> Iterator[Callable[[int], object]]:
+    """What advances a progress bar. A hidden one is never made, which spares importing tqdm."""
+    if not shown:
+        yield lambda _: None
+        return
+    with progress_bar(total, label, unit, shown) as bar:
+        yield bar.update
 
 
 def stopwatch(label: str) -> "tqdm":

@@ -16,6 +16,7 @@ from .._network.conservation import reduction
 from .._network.network import Network, checked, packed
 from .._network.structure import Structure
 from .._network.validation import require_noise
+from .._padding import Count, is_room_for, repeating_last, room_for, shapes_used
 from .._patience import patient
 from .._solve.flow import Flow, checked_times, failed_where, nan_beyond, raise_if_failed
 from .._solve.settings import ODE, attempts, checked_settings
@@ -204,11 +205,11 @@ class Moments(WithStatus, eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _moments(
-    ode: ODE, species: tuple[str, ...], net: Network, ts: Float[Array, " time"]
+    ode: ODE, species: tuple[str, ...], net: Network, ts: Float[Array, " time"], count: Count
 ) -> tuple[Moments, Report]:
     equations = MomentEquations(net._structure)
     kinetics = Kinetics.of(net)
-    ys, report = solve_settling(equations.flow(), ode, kinetics, ts)
+    ys, report = solve_settling(equations.flow(), ode, kinetics, ts, count=count)
     mean, v = jax.vmap(equations.unpack)(ys)
     report = check_rates(kinetics, ts, mean, report)
     report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
@@ -216,6 +217,27 @@ def _moments(
     shown = len(species)  # hidden states follow
     mean, cov = nan_beyond(report, mean[:, :shown]), nan_beyond(report, cov[:, :shown, :shown])
     return Moments(ts, mean, cov, report.status, species), report
+
+
+def _eager_moments(
+    ode: ODE, species: tuple[str, ...], net: Network, ts: Float[np.ndarray, " time"]
+) -> tuple[Moments, Report]:
+    """With room for other times, and without the stiff solver unless it is needed."""
+    sizes = len(ts), len(net.species) ** 2
+    used = shapes_used((_moments, ode, net._structure))
+    room = min((r for r in tuple(used) if is_room_for(r, *sizes)), default=room_for(*sizes))
+    used.add(room)
+    for attempt in attempts(ode):
+        padded, report = patient(_moments)(attempt, species, net, repeating_last(ts, room), len(ts))
+        if np.asarray(report.status) == Status.OK:
+            break
+
+    def unpadded(rows: Array) -> Array:
+        """Cut by NumPy, since JAX would compile for each length."""
+        return jax.device_put(np.asarray(rows)[: len(ts)])
+
+    kept = map(unpadded, (padded.ts, padded.mean, padded.cov))
+    return Moments(*kept, report.status, species), report
 
 
 def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs = None) -> Moments:
@@ -228,11 +250,10 @@ def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs =
     times = checked_times(ts, net.t0, takes_inf=True)
     expanded = ready_for(supply_for(net, inputs).expand(net, reactions=()), times)
     settings = checked_settings(ode)
-    is_eager = not (is_traced(expanded, times) or under_transformation())
-    for attempt in attempts(settings) if is_eager else [settings]:
-        result, report = patient(_moments)(attempt, net.species, packed(expanded), times)
-        if not is_eager or report.status == Status.OK:
-            break
+    if is_traced(expanded, times) or under_transformation():
+        result, report = _moments(settings, net.species, packed(expanded), times, None)
+    else:
+        result, report = _eager_moments(settings, net.species, packed(expanded), times)
     raise_if_failed(report.status, report.reached, times)
     warn_if_negative(result.mean, net._structure)
     return result

@@ -7,6 +7,7 @@ from .._arrays import is_traced
 from .._errors import warn
 from .._kinetics.kinetics import Kinetics
 from .._network.structure import Structure
+from .._padding import Count
 from .._solve.flow import DRIFT_JACOBIAN, Flow, nan_beyond
 from .._solve.settings import ODE
 from .._solve.settling import solve_settling
@@ -24,9 +25,9 @@ RATE_EQUATIONS = Flow(
 
 
 def solve_rate_equations(
-    ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " time"]
+    ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " time"], count: Count = None
 ) -> tuple[Float[Array, "time species"], Report]:
-    states, report = solve_settling(RATE_EQUATIONS, ode, kinetics, ts)
+    states, report = solve_settling(RATE_EQUATIONS, ode, kinetics, ts, count=count)
     return nan_beyond(report, states), report
 
 

@@ -12,6 +12,7 @@ from .._arrays import matmul
 from .._kinetics.events import StateMap
 from .._kinetics.kinetics import Kinetics
 from .._network.structure import Structure
+from .._padding import Count
 from .._solve.flow import Flow
 from .._solve.settings import ODE
 from .._solve.settling import solve_settling
@@ -76,7 +77,7 @@ class TransitionEquations:
 
 
 def transitions(
-    ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " interval"]
+    ode: ODE, kinetics: Kinetics, ts: Float[Array | np.ndarray, " interval"], count: Count = None
 ) -> tuple[Transition, Report]:
     """One transition for each interval between consecutive times, along one mean path."""
     equations = TransitionEquations(kinetics.written)
@@ -87,7 +88,7 @@ def transitions(
         step = equations.unpack(y)
         return equations.restart(step.mean, np.zeros(step.noise.shape)), step
 
-    result, report = solve_settling(equations.flow(visit), ode, kinetics, ts)
+    result, report = solve_settling(equations.flow(visit), ode, kinetics, ts, count=count)
     return result, check_rates(kinetics, jnp.asarray(ts), result.mean, report)
 
 

@@ -127,7 +127,7 @@ class Evaluator:
         self._take(model)
         self._pool = pool
         self._seconds_per_point = 0.0
-        self._shapes = _shapes(model)
+        self._shapes = _shapes(model.padded())
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
         self.longest_stretch = _BATCH
         self._idle: Walker | None = None
@@ -141,7 +141,7 @@ class Evaluator:
 
     def _take(self, model: Model) -> None:
         self.model: Model = jax.device_put(model)
-        self._leaves, self._layout = jax.tree.flatten(self.model)
+        self._leaves, self._layout = jax.tree.flatten(jax.device_put(model.padded()))
 
     def _blank_walker(self) -> Walker:
         shared = len(self.model.names)
@@ -204,6 +204,7 @@ class Evaluator:
             for (name, shape), piece in zip(self._shapes.items(), pieces, strict=False)
         }
         parts |= {name: parts[name].astype(int) for name in ("status", "steps")}
+        parts["terms"] = self.model.unpadded(parts["terms"])
         return parts.pop("position"), Evaluation(**parts)
 
     def __call__(

@@ -37,6 +37,9 @@ from .prior_checks import (
 from .priors import GivenPrior, constrain, shared_priors, through_priors, with_priors
 
 FIT_SETTINGS = ODE(rtol=1e-6, max_steps=50_000)
+# Little padding, since every gradient pays for it.
+_USUAL_ROWS = 32
+_SPARE_CELLS = 128
 _LIKELIHOOD_SITE = "log likelihood"  # with a space, so that no parameter can share it
 
 
@@ -98,6 +101,14 @@ class Model(eqx.Module):
 
     def under(self, likelihood: Likelihood) -> Self:
         return dataclasses.replace(self, likelihood=likelihood)
+
+    def padded(self) -> Self:
+        """For code that other numbers of rows reuse. Its terms have spare rows, which are zero."""
+        experiments = self.likelihood.padded(self.experiments, _USUAL_ROWS, _SPARE_CELLS)
+        return dataclasses.replace(self, experiments=experiments)
+
+    def unpadded(self, terms: Float[np.ndarray, "... row column"]) -> np.ndarray:
+        return terms[..., : self.experiments.rows.values.shape[1], :]
 
     def sample(self) -> Network:
         """The model as NumPyro's statements."""

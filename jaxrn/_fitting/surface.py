@@ -114,7 +114,8 @@ class Surface:
 
     def _compiled(self, then: Callable[[], object] = lambda: None) -> _Program:
         """For this thread's default device."""
-        leaves, layout = jax.tree.flatten(jax.device_put(jax.device_get((self.model, self.box))))
+        arguments = jax.device_get((self.model.padded(), self.box))
+        leaves, layout = jax.tree.flatten(jax.device_put(arguments))
         program = tuned_jit(_local, 1, **QUICK_COMPILE)
         blank = np.zeros(self.model.size + _OPTIONS)
         lowered = patiently(lambda: program.lower(layout, leaves, blank))
@@ -138,7 +139,8 @@ class Surface:
 
     def in_detail(self, x: Vector, horizon: float) -> tuple[Local, Reading]:
         local, reading = self._run(x, True, horizon, 0.0)
-        return local, Reading(*map(np.asarray, reading))
+        terms, doubt, peaks = map(np.asarray, reading)
+        return local, Reading(self.model.unpadded(terms), doubt, peaks)
 
     def _run(
         self, x: Vector, with_prior: bool, horizon: float, rtol: float

@@ -16,6 +16,7 @@ from .._errors import UnsupportedError, require_count
 from .._language.statements import Observation
 from .._network.network import Network
 from .._observation.experiment import Experiment, Experiments
+from .._padding import fixed_room
 from .._simulation.kernel import Kernel
 from .._solve.gradients import joined, one_at_a_time, value_and_slopes
 from .._solve.joining import with_perturbed_joined
@@ -26,13 +27,14 @@ from .._status import ADVICE, Status
 from .small_counts import small_count_warnings
 
 PARTICLES = 1024
+_CENSORED_COST = 8  # in plain cells, since a tail is computed for each row of such a column
 Key = UInt32[Numeric, " 2"] | None
 
 
 class Details(NamedTuple):
     """What a likelihood finds in one experiment, or in each along a first axis."""
 
-    terms: Float[Array, "*experiment time column"]  # they sum to the log likelihood
+    terms: Float[Numeric, "*experiment time column"]  # they sum to the log likelihood
     report: Report
     peaks: Float[Array, "*experiment species"]  # the largest mean counts, the start's included
     doubt: Float[Array, "*experiment"]  # above one, the terms should not be trusted
@@ -78,6 +80,7 @@ class Likelihood(abc.ABC):
     has_ripples: ClassVar[bool] = False  # so the curvature at a point misleads about a mode's width
     is_truncated: ClassVar[bool] = False  # so it must be sized, from `covering` on, before use
     takes_snapshots: ClassVar[bool] = False
+    skips_padding: ClassVar[bool] = False  # it heeds `Experiment.count_of_rows`
     advice_if_impossible: ClassVar[str] = ""
     advice: ClassVar[Mapping[Status, str]] = ADVICE  # for each way in which it can fail
 
@@ -109,6 +112,20 @@ class Likelihood(abc.ABC):
     def condensed(self, experiments: Experiments) -> Experiments:
         """Snapshots in fewer rows with the same likelihood, which serve no other likelihood."""
         return experiments
+
+    def padded(self, experiments: Experiments, usual: int, spare_cells: int) -> Experiments:
+        """With room for other numbers of rows. That depends on this table alone, as rounding does.
+
+        Args:
+            experiments: Concrete ones.
+            usual: The rows to make room for, even in a shorter table.
+            spare_cells: The most empty cells that are worth adding.
+        """
+        if not self.skips_padding or experiments.are_snapshots:
+            return experiments
+        series, rows, columns = experiments.rows.values.shape
+        cells = series * (columns + _CENSORED_COST * len(experiments.rows.censoring))
+        return experiments.padded(fixed_room(rows, usual, spare_cells // cells))
 
     def knows_noise_arguments(self, experiments: Experiments) -> bool:
         """Whether each cell is its noise alone, which then gives its expected information."""

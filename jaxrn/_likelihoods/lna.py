@@ -33,6 +33,7 @@ from .simulators import suited_to_counts
 class LinearNoise(Likelihood):
     name = "lna"
     takes_snapshots = True
+    skips_padding = True
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         require_noise(net._structure)
@@ -62,7 +63,7 @@ class LinearNoise(Likelihood):
         rows = experiment.rows
         flow = equations.flow(visit=visit)
         (terms, means), report = solve_settling(
-            flow, self.ode, kinetics, rows.times, rows.untimed()
+            flow, self.ode, kinetics, rows.times, rows.untimed(), experiment.count_of_rows
         )
         return Details.of(started, terms, means, check_rates(kinetics, rows.times, means, report))
 

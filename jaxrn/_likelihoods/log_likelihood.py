@@ -24,6 +24,9 @@ from .own_values import given_own_values
 from .table import likelihood_named
 
 _TOLERANCE = 1e-8  # of what a truncation may cost the log likelihood
+# Padding that takes less time than reading the table does.
+_USUAL_ROWS = 512
+_SPARE_CELLS = 4096
 _RELATIONS = {-1: "<", 0: "=", 1: ">"}
 
 
@@ -48,12 +51,14 @@ def _by_one_solver(
     is_eager = not (is_traced(net, experiments, own) or under_transformation())
     if not is_eager or likelihood.is_random or likelihood.is_truncated:
         return patient(compiled)(likelihood, net, experiments, key, own)
+    padded = likelihood.padded(experiments, _USUAL_ROWS, _SPARE_CELLS)
     for ode in attempts(likelihood.ode):
         attempt = dataclasses.replace(likelihood, ode=ode)
-        value, details, doubt = patient(compiled)(attempt, net, experiments, key, own)
+        value, details, doubt = patient(compiled)(attempt, net, padded, key, own)
         if not np.asarray(details.report.status).any():
             break
-    return value, details, doubt
+    terms = np.asarray(details.terms)[:, : experiments.rows.values.shape[1]]
+    return value, details._replace(terms=terms), doubt
 
 
 def sized_at(

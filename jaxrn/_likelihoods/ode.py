@@ -31,6 +31,7 @@ class RateEquations(Likelihood):
     name = "ode"
     has_intrinsic_noise = False
     takes_snapshots = True
+    skips_padding = True
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         require_solvable(net._structure, takes_thresholds=True)
@@ -55,8 +56,12 @@ class RateEquations(Likelihood):
         rows = experiment.rows
         flow = RATE_EQUATIONS._replace(visit=visit)
         resets = Rows(None, None, {}, rows.closes, {})
-        solved, report = solve_settling(flow, self.ode, Kinetics.of(started), rows.times, resets)
+        count = experiment.count_of_rows
+        kinetics = Kinetics.of(started)
+        solved, report = solve_settling(flow, self.ode, kinetics, rows.times, resets, count)
         states = nan_beyond(report, solved)
+        if count is not None:  # padding takes a state that adds no NaN, and no new peak
+            states = jnp.where(jnp.arange(len(states))[:, None] < count, states, states[0])
         densities = functools.partial(experiment.log_densities, experiment.kinetics(started))
         read = rows._replace(times=as_read(started._structure, rows.times))
         return Details.of(started, jax.vmap(densities)(read, states), states, report), read, states

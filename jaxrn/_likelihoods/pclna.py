@@ -22,6 +22,7 @@ class PhaseCorrected(LinearNoise):
     name = "pclna"
     has_ripples = True
     takes_snapshots = False
+    skips_padding = False  # its tables have cells in proportion to the rows
 
     def require_support(self, net: Network, observations: tuple[Observation, ...]) -> None:
         if net._structure.depends_on_time or net._structure.events:

@@ -19,6 +19,7 @@ from .._language.statements import Let, Observation, expressions_of
 from .._network.network import Network
 from .._network.tables import Tables, expanded
 from .._noise.table import NOISE
+from .._padding import Count
 from .._sparse import Sparse
 
 
@@ -118,6 +119,7 @@ class Experiment(eqx.Module):
     snapshots: Snapshots | None = None  # None for a series
     # The one likelihood that may read these rows, if they are stand-ins for the table's.
     condensed_for: str | None = eqx.field(static=True, default=None)
+    count_of_rows: Count = None  # if the rest are padding; the same in all experiments
 
     def conditioned(self, net: Network) -> Network:
         return net.replace(self.conditions)
@@ -231,6 +233,18 @@ class Experiments(eqx.Module):
         each = jnp.arange(len(self.examples))
         return Experiments(stacked, each, each)
 
+    def padded(self, room: int) -> "Experiments":
+        """With empty rows at the last time, up to `room`, which a solve never reaches."""
+        rows = jax.device_get(self.rows)
+        count = rows.times.shape[1]
+        rows = jax.tree.map(lambda column: column[:, np.minimum(np.arange(room), count - 1)], rows)
+        rows.values[:, count:] = np.nan
+        for sides in rows.censoring.values():
+            sides[:, count:] = 0
+        counts = np.full(len(self), count)
+        stacked = dataclasses.replace(self.stacked, rows=rows, count_of_rows=counts)
+        return dataclasses.replace(self, stacked=stacked)
+
     def until(self, horizon: Float[Array, ""]) -> "Experiments":
         """The experiments with their later rows emptied, so that no solve goes past the horizon."""
         rows = self.rows._replace(
@@ -246,7 +260,11 @@ class Experiments(eqx.Module):
     def map(self, function: Callable[..., PyTree], net: Network, *each: PyTree) -> PyTree:
         """`function(started network, experiment, *own)` for each experiment, stacked."""
 
+        counts = self.stacked.count_of_rows
+
         def one(experiment: Experiment, *own: PyTree) -> PyTree:
+            if counts is not None:  # one for all, so that a batch shares its loop over the rows
+                experiment = dataclasses.replace(experiment, count_of_rows=counts[0])
             return function(experiment.started(net), experiment, *own)
 
         if len(self) > 1:

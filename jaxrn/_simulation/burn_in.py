@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import Numeric, map_batch
+from .._arrays import Numeric, Tensor, is_traced, map_batch, under_transformation
 from .._equations.rate_equations import solve_rate_equations
 from .._kinetics.frozen import at_rest
 from .._kinetics.kinetics import Kinetics
@@ -80,9 +81,17 @@ def _finite_times(net: Network, ts: Float[Array, " time"]) -> Float[Array, " tim
     return finite_times(ts, jnp.max(lasts), jnp.max(net.t0))
 
 
-def times_to_run(net: Network, ts: Float[Numeric, " time"] | None) -> Float[Array, " time"] | None:
+def times_to_run(net: Network, ts: Float[Numeric, " time"] | None) -> Float[Tensor, " time"] | None:
     """For `Job.tables`: the times with the start of the long run in place of inf, if any is."""
-    return _finite_times(net, ts) if ts is not None and reaches_long_run(net._structure) else None
+    if ts is None or not reaches_long_run(net._structure):
+        return None
+    if is_traced(net, ts) or under_transformation():
+        return _finite_times(net, ts)
+    # Only the last finite time matters, so that one compilation serves any number of times.
+    ts = np.asarray(ts)
+    latest = np.max(ts, initial=-np.inf, where=ts < np.inf)
+    begins = np.asarray(_finite_times(net, np.array([latest, np.inf])))[-1]
+    return np.where(ts == np.inf, begins, ts)
 
 
 def in_finite_time(job: Job) -> Job:

@@ -29,7 +29,8 @@ _VALUE_BYTES = 8
 _CPU_BATCH_BYTES = 2**26
 _ACCELERATOR_BATCH_BYTES = 2**29
 _ACCELERATOR_LANES = 2**16
-_LANE_MULTIPLE = 16  # few batch sizes, so few compilations
+# Batches in these multiples are whole vectors to the processor, so each rounds as the others do.
+LANE_MULTIPLE = 16
 _MEMORY_SHARE = 0.6
 # A batch returns to Python this often, to report progress and to notice Ctrl-C.
 _STRETCH_SECONDS = 0.2
@@ -68,8 +69,10 @@ def plan(
     workers = threads * devices
     rounds = ceil_div(paths, workers * most)
     lanes = ceil_div(paths, workers * rounds)
-    if lanes > _LANE_MULTIPLE // 2:
-        lanes = min(ceil_div(lanes, _LANE_MULTIPLE) * _LANE_MULTIPLE, most)
+    if lanes > LANE_MULTIPLE // 2:  # few batch sizes, so few compilations
+        lanes = min(ceil_div(lanes, LANE_MULTIPLE) * LANE_MULTIPLE, most)
+    elif lanes > 1 and kernel._rounds_by_batch:  # so no other size can stand in
+        lanes = min(LANE_MULTIPLE // 2, most)
     if batch_size is not None:
         lanes = ceil_div(min(batch_size, paths), devices)
     return Plan(lanes * devices, threads, devices)
@@ -108,7 +111,7 @@ def _across(
     split = PartitionSpec("lanes")
     whole = PartitionSpec()
     net = by_lane(job.net, lambda _: split, lambda _: whole)
-    by_field: tuple[PyTree, ...] = (net, whole, whole, split, whole)
+    by_field: tuple[PyTree, ...] = (net, whole, whole, split, whole, whole)
     specs = (Job(*by_field), split, *[whole] * len(shared))
     mesh = Mesh(np.array(devices), ("lanes",))
     sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
@@ -182,7 +185,7 @@ def stretch(
 
 
 def begin(kernel: Kernel, devices: Devices, job: Job) -> Paths:
-    return patient(tuned_jit(_start, 2, **WIDE_VECTORS))(kernel, devices, job)
+    return patient(tuned_jit(_start, 2, **kernel._start_options(job.net)))(kernel, devices, job)
 
 
 def _raise_if_hopeless(kernel: ResumableKernel, job: Job, paths: Paths, lane: int) -> None:
@@ -210,7 +213,7 @@ def _in_stretches(
         reached = np.asarray(paths.reached)
         if reached.min() == len(job.ts):
             break
-        report(reached.mean() / len(job.ts))
+        report(np.minimum(reached / (job.count_of_times or len(job.ts)), 1).mean())
         wanted = budget * _STRETCH_SECONDS / seconds
         budget = int(np.clip(wanted, _LEAST_BUDGET, _MOST_BUDGET_GROWTH * budget))
         events = np.where(reached < len(job.ts), np.asarray(paths.events), 0)
@@ -285,6 +288,7 @@ def batches(
         batch = job._replace(net=lanes_of(job.net, chosen), ids=chosen)
         paths = _run_batch(kernel, devices[: plan.devices], batch, task, report)
         report(1.0)
+        paths = paths._replace(ys=paths.ys[:, : job.count_of_times])
         return jax.tree.map(lambda array: array[:count], paths)
 
     firsts = ids[:: plan.lanes]

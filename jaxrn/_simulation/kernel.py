@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from .._arrays import Numeric, Tensor
 from .._network.network import Network
 from .._network.numbers import Numbers
+from .._padding import Count
+from .._runtime import WIDE_VECTORS
 from .._status import Status
 
 
@@ -23,6 +25,8 @@ class Job(NamedTuple):
     key: UInt32[Tensor, " 2"]
     ids: Int[Tensor, " lane"]  # a path's randomness depends on the key and its id alone
     tables: PyTree = None
+    # Any times after these repeat the last. A kernel may skip them, or treat them as any other.
+    count_of_times: Count = None
 
 
 class Paths(NamedTuple):
@@ -48,9 +52,22 @@ class Kernel(abc.ABC):
     _counts_events: ClassVar[bool] = False
     _cpu_lanes: ClassVar[int] = 256
 
+    @property
+    def _rounds_by_batch(self) -> bool:
+        """Whether a path's last digits may depend on the size of its batch."""
+        return self._random and not self._counts_events
+
     def _prepare(self, net: Network, ts: Float[Tensor, " time"]) -> PyTree:
         """Check that the method applies, and compute any tables that all paths share."""
         return None
+
+    def _spare_row_cost(self, species: int) -> int:
+        """What a time that is only padding costs one path, in values written."""
+        return species
+
+    def _start_options(self, net: Network) -> dict[str, int]:
+        """How to compile `_start` for a CPU."""
+        return WIDE_VECTORS
 
     def _attempts(self, net: Network) -> list["Kernel"]:
         """This kernel in parts that compile apart. A lane takes the first that does not fail."""

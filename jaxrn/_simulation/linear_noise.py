@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import map_batch, matmul
+from .._arrays import map_batch, matmul, rows
 from .._equations.lna import MomentEquations
-from .._equations.transitions import Transition, square_root, transitions
+from .._equations.transitions import square_root, transitions
 from .._kinetics.kinetics import Kinetics
 from .._network.network import Network, per_path_names
+from .._padding import scan_first
 from .._solve.flow import failed_where, nan_beyond
 from .._solve.settings import ODE, checked_settings
 from .._solve.stepping import Report
@@ -35,15 +36,18 @@ class LNA(Kernel):
     def __post_init__(self) -> None:
         checked_settings(self.ode)
 
+    def _spare_row_cost(self, species: int) -> int:
+        return species**2
+
     def _start(self, job: Job) -> Paths:
         equations = MomentEquations(job.net._structure)
 
         def path(net: Network, stream: Stream) -> tuple[Array, Report]:
-            steps, report = transitions(self.ode, Kinetics.of(net), job.ts)
+            steps, report = transitions(self.ode, Kinetics.of(net), job.ts, job.count_of_times)
             report = failed_where(~(net.size > 0), Status.INVALID_VALUE, report)
 
-            def advance(deviation: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
-                i, (mean, propagator, factor) = inputs
+            def advance(deviation: Array, i: Array) -> tuple[Array, Array]:
+                mean, propagator, factor = (rows(table, i) for table in steps)
                 # ξ′ = Φ ξ + L z, where L Lᵀ is the covariance gained over the interval.
                 carried = matmul(propagator, deviation)
                 deviation = carried + matmul(factor, stream.normals(i, len(deviation)))
@@ -51,7 +55,7 @@ class LNA(Kernel):
 
             steps = steps._replace(noise=jax.vmap(square_root)(steps.noise / net.size))
             first = jnp.zeros(len(equations.free))
-            _, ys = jax.lax.scan(advance, first, (jnp.arange(len(job.ts)), steps))
+            _, ys = scan_first(job.count_of_times, advance, first, len(job.ts))
             return nan_beyond(report, ys), report
 
         lanes = streams(job.key, job.ids)

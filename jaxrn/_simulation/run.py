@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from .._analysis.quantities import own_name
-from .._analysis.spectrum import Spectrum, spectrum_of_paths
 from .._arrays import Numeric, Tensor, is_traced, key_words, namespace, seed_of
 from .._errors import JaxrnError, UnknownNameError, require_choice, suggestion
 from .._kinetics.long_run import inf_as_late
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
+    from .._analysis.spectrum import Spectrum
     from .._formats.files import PathLike
 
 _SAME_PATH = 1e-6  # of the largest value: a solver's error, where a counter changes its steps
@@ -164,12 +164,14 @@ class Run(WithStatus, eqx.Module):
         """A row for each time of each path, led by `path` (in an ensemble) and `time`."""
         return self.to_xarray().to_dataframe().reset_index()
 
-    def spectrum(self, segments: int = 1) -> Spectrum:
+    def spectrum(self, segments: int = 1) -> "Spectrum":
         """The paths' mean power spectrum, in the units of `jaxrn.spectrum`, by Welch's method.
 
         Times must be evenly spaced, and should begin after any transient. More `segments` give less
         noise and coarser frequencies.
         """
+        from .._analysis.spectrum import spectrum_of_paths
+
         return spectrum_of_paths(np.asarray(self.ts), np.asarray(self.ys), self.species, segments)
 
     def save(self, path: "PathLike") -> None:

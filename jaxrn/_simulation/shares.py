@@ -14,12 +14,12 @@ from jaxtyping import Float, UInt32
 from .._arrays import Tensor, is_traced, under_transformation
 from .._errors import JaxrnError
 from .._patience import showing_compilation
-from .._progress import progress_bar
+from .._progress import counting
 from .._sharing.checkpoint import Checkpoint
 from .._sharing.halts import Halt
 from .._sharing.tasks import Task
 from .._threads import workspace
-from . import ensemble, hosts
+from . import ensemble, hosts, reuse
 from .kernel import Job, Kernel, Paths
 from .summary import Tally
 
@@ -193,25 +193,32 @@ def _run_share(
     with (
         workspace() as devices,
         showing_compilation(progress),
-        progress_bar(len(ids), "Simulating", "path", progress and paths > 1) as bar,
+        counting(len(ids), "Simulating", "path", progress and paths > 1) as advance,
     ):
         plan = ensemble.plan(
             kernel, most, values_per_path, batch_size, devices[0].platform, len(devices)
         )
         if checkpoint is not None:
             plan = _as_first_planned(plan, ids, checkpoint)
+        # A checkpoint holds batches as they run, so their shape cannot depend on earlier calls.
+        may_borrow = checkpoint is None
+        room, lanes = reuse.shape_for(kernel, job, most, plan, may_borrow, batch_size is not None)
+        job = reuse.padded(job, room)
+        as_run = plan._replace(lanes=lanes)
 
         def tick(count: int) -> None:
-            bar.update(count)
+            advance(count)
             watch()
 
         shown = ids.start
         for gap in share.gaps():
             tick(gap.start - shown)
             shown = gap.stop
-            batches = ensemble.batches(kernel, job, gap, plan, devices, tick, checkpoint)
+            batches = ensemble.batches(kernel, job, gap, as_run, devices, tick, checkpoint)
             with contextlib.closing(batches):
-                _fill_gap(share, gap, batches, checkpoint)
+                is_as_planned = as_run == plan or keep == "paths"
+                grouped = batches if is_as_planned else reuse.regrouped(batches, plan.lanes)
+                _fill_gap(share, gap, grouped, checkpoint)
     result, strain = share.result()
     kernel._review(strain)
     return result

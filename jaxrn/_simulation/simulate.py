@@ -1,5 +1,6 @@
 """`simulate`: the one entry to every simulation method."""
 
+import importlib
 from collections.abc import Callable
 from typing import Literal, TypeAlias, overload
 
@@ -20,23 +21,25 @@ from .._solve.settings import ODE
 from . import hosts
 from .deterministic import Deterministic
 from .kernel import Job, Kernel
-from .langevin import CLE
-from .linear_noise import LNA
-from .pclna.method import PCLNA
 from .run import Run, without_hidden_states
 from .shares import run_ensemble
-from .ssa import SSA
 from .summary import Summary, Tally
-from .tau_leap import TauLeap
 
 Method: TypeAlias = str | Kernel | ODE
+
+
+def _on_first_use(module: str, name: str) -> Callable[[], Kernel]:
+    """A method with its default settings. A first call does not wait for the others' imports."""
+    return lambda: getattr(importlib.import_module(module, __package__), name)()
+
+
 METHODS: dict[str, Callable[[], Kernel | ODE]] = {
     "ode": ODE,
-    "ssa": SSA,
-    "tau": TauLeap,
-    "cle": CLE,
-    "lna": LNA,
-    "pclna": PCLNA,
+    "ssa": _on_first_use(".ssa", "SSA"),
+    "tau": _on_first_use(".tau_leap", "TauLeap"),
+    "cle": _on_first_use(".langevin", "CLE"),
+    "lna": _on_first_use(".linear_noise", "LNA"),
+    "pclna": _on_first_use(".pclna.method", "PCLNA"),
 }
 _MAX_PATHS = 2**32  # a path's id is folded into the key as one word
 
@@ -65,9 +68,9 @@ def _path_count(net: Network, paths: int | None) -> int:
 
 def _expanded_for(kernel: Kernel, net: Network, inputs: Inputs) -> Network:
     supply = supply_for(net, inputs)
-    if isinstance(kernel, PCLNA):  # a running total has no attractor to follow
+    if kernel._name == "pclna":  # a running total has no attractor to follow
         return supply.expand(net, reactions=(), by_events=False)
-    return supply.expand(net, by_events=not isinstance(kernel, CLE))
+    return supply.expand(net, by_events=kernel._name != "cle")
 
 
 def _summary(

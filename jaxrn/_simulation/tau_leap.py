@@ -78,7 +78,7 @@ class TauLeap(JumpKernel):
         return int(self.max_steps)
 
     def _first(self, process: JumpProcess, lane: Lane) -> Lane:
-        return lane._replace(events=lane.steps, window=jnp.full((), np.inf))
+        return lane._replace(events=lane.steps, window=jnp.full((), np.inf, float))
 
     def _longest_leap(
         self, step: Step, s: Dense | Entries, counts: Array, rates: Float[Array, " reaction"]

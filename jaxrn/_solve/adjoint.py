@@ -121,7 +121,7 @@ class Adjoint:
 
     def recorded(self, args: PyTree) -> tuple[tuple[PyTree, Report], Recording]:
         """As `march`, and what `gradient` needs to spare itself a solve."""
-        recorder, intervals = self._recorder(args), self.system.intervals
+        recorder, intervals = self._recorder(args), self.system.wanted(args)
         end, tape, outputs = recorder.origin, recorder.blank_tape(), recorder.blank_outputs()
         windows = used = jnp.zeros((), int)
 
@@ -129,7 +129,7 @@ class Adjoint:
             count, rest = carry
             return count + 1, recorder.window(attempt, intervals, *rest)
 
-        for k, attempt in enumerate(attempts_in_turn(self.system, self.ode)):
+        for k, attempt in enumerate(attempts_in_turn(self.ode)):
             if k:
                 is_needed = end.progress.status != Status.OK
                 end, windows, used = select(
@@ -241,7 +241,7 @@ class Adjoint:
             lambda leaf: jnp.broadcast_to(leaf, (slots, *jnp.shape(leaf))), recorder.origin
         )
         tape, is_pending = recording.tape, goal > 0
-        for k, attempt in enumerate(attempts_in_turn(self.system, self.ode)):
+        for k, attempt in enumerate(attempts_in_turn(self.ode)):
             is_used = is_pending & (k >= recording.attempt)
             # Other compiled code may round otherwise, so windows come from the sweep's own solves.
             tape = tape.cut(jnp.where(is_used & recording.is_whole, recording.tape.length, 0))

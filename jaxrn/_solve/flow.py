@@ -17,6 +17,7 @@ from .._kinetics.kinetics import Kinetics
 from .._kinetics.sparsity import Pattern, jacobian_pattern
 from .._language.statements import are_queued
 from .._network.structure import Structure
+from .._padding import Count
 from .._status import ADVICE, Status
 from .caveats import derivative_caveats
 from .event_system import Leg, require_solvable, with_events
@@ -73,6 +74,11 @@ class _Arguments(NamedTuple):
     ts: Float[Array, " time"]
     stops: Stops | None
     extra: PyTree
+    count_of_times: Count
+
+    def unpadded(self) -> Array:
+        assert self.count_of_times is not None
+        return self.count_of_times + (0 if self.stops is None else len(self.stops.times))
 
     def source(self, i: Array) -> Array:
         """What ends interval `i`: an index into the requested times and then the switches."""
@@ -176,21 +182,33 @@ def settled(ode: ODE, structure: Structure) -> ODE:
 
 
 def solve(
-    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
+    flow: Flow,
+    ode: ODE,
+    kinetics: Kinetics,
+    ts: Float[ArrayLike, " time"],
+    extra: PyTree = None,
+    count: Count = None,
 ) -> tuple[PyTree, Report]:
-    """What `visit` returns at each time. Outputs from `report.reached` on mean nothing."""
+    """What `visit` returns at each time. Outputs from `report.reached` on mean nothing.
+
+    Times from the `count` on are padding. They must repeat the last, and are never reached.
+    A caller that pads has checked the order of the times.
+    """
     if flow.jacobian is DRIFT_JACOBIAN:
         ode = settled(ode, kinetics.written)
     ts = jnp.asarray(ts)
-    stops = Stops.of(kinetics, ts)
+    stops = Stops.of(kinetics, ts, count)
     system = _system(flow, len(ts if stops is None else stops.order), kinetics, ode.max_pending)
-    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra))
+    if count is not None:
+        system = system._replace(unpadded=_Arguments.unpadded)
+    args = jax.tree.map(jnp.asarray, _Arguments(kinetics, ts, stops, extra, count))
     outputs, report = with_numbers_joined(lambda args: integrate(system, ode, args), args)
     if stops is not None:
         places = stops.places[: len(ts)]
         outputs = jax.tree.map(lambda output: output[places], outputs)
         report = report._replace(reached=jnp.sum(places < report.reached))
-    valid = kinetics.is_valid() & jnp.all(jnp.diff(ts, prepend=kinetics.t0) >= 0)
+    unchecked = ts if count is None else ts[:1]
+    valid = kinetics.is_valid() & jnp.all(jnp.diff(unchecked, prepend=kinetics.t0) >= 0)
     return outputs, failed_where(~valid, Status.INVALID_VALUE, report)
 
 

@@ -77,6 +77,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         may_miss=None if system.may_miss is None else may_miss,
         crossed=None if system.crossed is None else crossed,
         fire=None if system.fire is None else at_a_point(system.fire),
+        unpadded=None if system.unpadded is None else lambda both: system.wanted(both[0]),
         legs=None if system.legs is None else lifted_legs(system.legs),
         jacobian=of_primal(system.jacobian),
         depth=system.depth + 1,

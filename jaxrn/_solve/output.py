@@ -6,10 +6,10 @@ Steps end at the outputs, so nothing is interpolated, and a filter may restart t
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from .._padding import scan_first
 from .._status import Status
 from .system import Index, Progress, System
 
@@ -25,11 +25,13 @@ def collect(
 ) -> tuple[PyTree, Report]:
     """Cross each interval in turn, and stack what `visit` gives at its end."""
 
-    def interval(at: Progress, i: Index) -> tuple[Progress, PyTree]:
+    def interval(carry: tuple[Progress, Index], i: Index) -> tuple[tuple[Progress, Index], PyTree]:
+        at, completed = carry
         at = cross(i, at)
         y, output = system.visit(i, at.y, args)
-        return at._replace(y=y), (output, at.status == Status.OK)
+        return (at._replace(y=y), completed + (at.status == Status.OK)), output
 
-    last, stacked = jax.lax.scan(interval, start, jnp.arange(system.intervals))
-    outputs, completed = stacked
-    return outputs, Report(last.status, jnp.sum(completed), last.steps)
+    count = None if system.unpadded is None else system.unpadded(args)
+    first = (start, jnp.zeros((), int))
+    (last, completed), outputs = scan_first(count, interval, first, system.intervals)
+    return outputs, Report(last.status, completed, last.steps)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import diffrax
 
+from .._arrays import Numeric
 from .._errors import JaxrnError, UnsupportedError, require_choice, require_count, require_positive
 from .diffrax_solvers import Solver, adapted, require_usable
 from .rosenbrock import Rosenbrock
@@ -102,7 +103,7 @@ def checked_settings(ode: ODE | None, default: ODE = ODE()) -> ODE:
     return ode or default
 
 
-def explicit_budget(intervals: int) -> int:
+def explicit_budget(intervals: Numeric) -> Numeric:
     """The steps that "auto" grants the explicit solver before it calls the problem stiff."""
     return _EXPLICIT_STEPS + _EXPLICIT_STEPS_PER_INTERVAL * intervals
 

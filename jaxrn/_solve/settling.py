@@ -24,6 +24,7 @@ from .._kinetics.long_run import (
     reaches_long_run,
     thresholds,
 )
+from .._padding import Count, scan_first
 from .._status import Status
 from .flow import Flow, failed_where, solve
 from .output import Report
@@ -69,7 +70,12 @@ def _settled(
 
 
 def _to_long_run(
-    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[Array, " time"], extra: PyTree
+    flow: Flow,
+    ode: ODE,
+    kinetics: Kinetics,
+    ts: Float[Array, " time"],
+    extra: PyTree,
+    count: Count = None,
 ) -> tuple[PyTree, Report]:
     """Solve up to the last change, leave the system alone, and then visit each time of inf."""
     is_late = ts == np.inf
@@ -87,13 +93,14 @@ def _to_long_run(
     times = finite_times(ts, last_change(kinetics, watching=True), kinetics.t0)
     if watched := thresholds(kinetics.written):
         times, ode = times + _WATCH * is_late, stiff(ode)
-    (outputs, ys), report = solve(early, ode, kinetics, times, (extra, is_late))
+    (outputs, ys), report = solve(early, ode, kinetics, times, (extra, is_late), count)
+    last = ys[-1 if count is None else count - 1]
 
     is_wanted = is_late[-1] & (report.status == Status.OK)
-    x = kinetics.feasible(ys[-1, : len(kinetics.starts)])
+    x = kinetics.feasible(last[: len(kinetics.starts)])
     is_alone = is_over(*jax.lax.stop_gradient((kinetics, times[-1], x)), watching=True)
     alone = Kinetics.of(left_alone(kinetics, x))
-    y, status = _settled(flow, ode, alone, ys[-1], is_wanted & is_alone)
+    y, status = _settled(flow, ode, alone, last, is_wanted & is_alone)
     if watched:
         ends = (x, kinetics.feasible(y[: len(x)]))
         before, after = (jnp.array(kinetics.evaluate(watched, times[-1], end)) for end in ends)
@@ -104,13 +111,13 @@ def _to_long_run(
         report = report._replace(status=cause.astype(report.status.dtype))
     extra = jax.tree.map(jnp.asarray, extra)
 
-    def visit_late(y: Array, inputs: PyTree) -> tuple[Array, PyTree]:
-        row, t, earlier = inputs
-        visited = flow.visit(kinetics, row, t, y, extra)
+    def visit_late(y: Array, row: Array) -> tuple[Array, PyTree]:
+        earlier = jax.tree.map(lambda output: output[row], outputs)
+        visited = flow.visit(kinetics, row, read_at[row], y, extra)
         return select(is_late[row], visited, (y, earlier))
 
-    rows = (jnp.arange(len(ts)), as_read(kinetics.written, ts), outputs)
-    _, outputs = jax.lax.scan(visit_late, y, rows)
+    read_at = jnp.asarray(as_read(kinetics.written, ts))
+    _, outputs = scan_first(count, visit_late, y, len(ts))
     failure = Report(status, jnp.argmax(is_late), report.steps)
     return outputs, select(is_wanted & (status != Status.OK), failure, report)
 
@@ -126,7 +133,12 @@ def _rested(flow: Flow, ode: ODE, kinetics: Kinetics) -> tuple[Vector, Int[Array
 
 
 def solve_settling(
-    flow: Flow, ode: ODE, kinetics: Kinetics, ts: Float[ArrayLike, " time"], extra: PyTree = None
+    flow: Flow,
+    ode: ODE,
+    kinetics: Kinetics,
+    ts: Float[ArrayLike, " time"],
+    extra: PyTree = None,
+    count: Count = None,
 ) -> tuple[PyTree, Report]:
     """`solve`, with any rest before t0 and any long run after the last finite time.
 
@@ -134,7 +146,7 @@ def solve_settling(
     """
     onward = _to_long_run if reaches_long_run(kinetics.written) else solve
     if kinetics.rest is None:
-        return onward(flow, ode, kinetics, jnp.asarray(ts), extra)
+        return onward(flow, ode, kinetics, jnp.asarray(ts), extra, count)
     species = len(kinetics.starts)
     y, status = _rested(flow, ode, kinetics)
     starts = kinetics.starts_with(~unmoved(kinetics.written), y[:species])
@@ -145,5 +157,5 @@ def solve_settling(
     )
     others = y[species:] if len(y) > species else np.zeros(0)
     rested = dataclasses.replace(kinetics, starts=starts, rest=None)
-    outputs, report = onward(from_rest, ode, rested, jnp.asarray(ts), (extra, others))
+    outputs, report = onward(from_rest, ode, rested, jnp.asarray(ts), (extra, others), count)
     return outputs, failed_where(status != Status.OK, status, report)

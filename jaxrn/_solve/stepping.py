@@ -27,21 +27,23 @@ class Attempt(NamedTuple):
     """One solver's try at a system."""
 
     choice: str | Solver
-    budget: Callable[[Numeric], Numeric]  # the steps allowed for so many intervals and legs
+    budget: Callable[
+        [Numeric, Numeric], Numeric
+    ]  # the steps allowed for so many intervals and legs
     yields_if_stiff: bool = False
 
-    def most_steps(self, system: System, at: Progress) -> Numeric:
-        return self.budget(system.intervals if at.cuts is None else system.intervals + at.cuts)
+    def most_steps(self, intervals: Numeric, at: Progress) -> Numeric:
+        return self.budget(intervals, intervals if at.cuts is None else intervals + at.cuts)
 
 
-def attempts_in_turn(system: System, ode: ODE) -> list[Attempt]:
+def attempts_in_turn(ode: ODE) -> list[Attempt]:
     """One, or two if the second is to start again where the first fails."""
 
-    def budget(_: Numeric) -> Numeric:
-        return ode.max_steps + system.intervals
+    def budget(intervals: Numeric, _: Numeric) -> Numeric:
+        return ode.max_steps + intervals
 
-    def until_stiff(intervals: Numeric) -> Numeric:
-        return namespace(intervals).minimum(budget(intervals), explicit_budget(intervals))
+    def until_stiff(intervals: Numeric, legs: Numeric) -> Numeric:
+        return namespace(legs).minimum(budget(intervals, legs), explicit_budget(legs))
 
     if not isinstance(ode.solver, str) or ode.solver != "auto":
         return [Attempt(ode.solver, budget)]
@@ -91,7 +93,7 @@ class Stretch:
         self.system = system
         self.ode = ode
         self.solver = diffrax_solver(ode, attempt.choice, system.depth)
-        self.most_steps = attempt.most_steps(system, at)
+        self.most_steps = attempt.most_steps(system.wanted(args), at)
         self.entry = at
         self.i = i
         self.args = args
@@ -147,7 +149,7 @@ class Stretch:
         if self.time_left is None:
             return is_spent
         steps_left = (self.time_left - position.s * self.span) / trial.next_step
-        sizes = self.system.intervals, len(trial.size)
+        sizes = self.system.wanted(self.args), len(trial.size)
         return is_spent | (trial.accepted & stiffness.is_stiff(trial.strain, steps_left, *sizes))
 
     def _mind_thresholds(self, position: Position, trial: Trial) -> tuple[Trial, Bracket]:
@@ -234,7 +236,7 @@ def march(system: System, ode: ODE, args: PyTree) -> tuple[PyTree, Report]:
     """The output of each interval. Not differentiable: `integrate` is."""
     leg = None if system.legs is None else system.legs.first(args)
     march_by = functools.partial(_march, system, ode, args, leg)
-    attempts = attempts_in_turn(system, ode)
+    attempts = attempts_in_turn(ode)
     outputs, report = march_by(attempts[0])
     if len(attempts) == 1:
         return outputs, report

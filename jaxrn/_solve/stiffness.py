@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._arrays import Numeric
 from .settings import explicit_budget
 from .system import Flag, Vector
 
@@ -42,7 +43,7 @@ def strain_after(strain: Int[Array, ""], stages: PyTree, size: Vector) -> Int[Ar
 
 
 def is_stiff(
-    strain: Int[Array, ""], steps_left: Float[Array, ""], intervals: int, components: int
+    strain: Int[Array, ""], steps_left: Float[Array, ""], intervals: Numeric, components: int
 ) -> Flag:
     """Whether starting again with the stiff solver would cost less than the steps that are left."""
     share = _CHEAP_SHARE if components <= _MOST_CHEAP_COMPONENTS else 1.0

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._kinetics.kinetics import Kinetics
 from .._kinetics.switches import switches
+from .._padding import Count
 
 
 class Stops(NamedTuple):
@@ -24,7 +25,9 @@ class Stops(NamedTuple):
     sides: Float[Array, "2 switch"]  # a time before each switch, and one after
 
     @classmethod
-    def of(cls, kinetics: Kinetics, ts: Float[Array, " time"]) -> "Stops | None":
+    def of(
+        cls, kinetics: Kinetics, ts: Float[Array, " time"], count: Count = None
+    ) -> "Stops | None":
         found = switches(kinetics.written)
         t0 = kinetics.t0
         if not found.gaps:
@@ -38,7 +41,8 @@ class Stops(NamedTuple):
         if kinetics.written.events:
             rises = jnp.stack([sign > 0 for _, sign in crossings])
             leads = (rises == np.isin(found.operations, (">=", "<"))) & (fixed > t0)
-        rank = jnp.append(jnp.zeros(len(ts)), jnp.where(leads, -1.0, 1.0))
+        is_padding = np.arange(len(ts)) >= (len(ts) if count is None else count)  # it comes last
+        rank = jnp.append(jnp.where(is_padding, 2.0, 0.0), jnp.where(leads, -1.0, 1.0))
         order = jnp.lexsort((rank, jnp.append(jax.lax.stop_gradient(ts), fixed)))
         around = fixed + np.array([[-1.0], [1.0]]) * (jnp.abs(fixed) + 1)
         sides = jnp.where(jnp.stack(inside), around, jax.lax.stop_gradient(t0))

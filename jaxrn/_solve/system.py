@@ -85,6 +85,11 @@ class System(NamedTuple):
     depth: int = 0
     caveats: tuple[str, ...] = ()  # why its derivatives may be wrong
     jacobian: Jacobian | None = None  # without one, the stiff solver works with a dense matrix
+    # args -> how many of the intervals to solve, if the rest are padding
+    unpadded: Callable[[PyTree], Index] | None = None
+
+    def wanted(self, args: PyTree) -> Index | int:
+        return self.intervals if self.unpadded is None else self.unpadded(args)
 
 
 class Progress(NamedTuple):
