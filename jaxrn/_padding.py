@@ -19,7 +19,8 @@ Count = Int[Numeric, ""] | None  # of the rows that are not padding; None if the
 
 # A spare row costs about as much as writing its values, which take a few nanoseconds each.
 _FREE_VALUES = 2**13  # in one series, so that a short call stays short
-_SPARE_VALUES = 2**19  # in all the series of one call
+_FREE_IN_ALL = 2**17  # and in all of them
+_SPARE_VALUES = 2**19  # the most in all the series of one call
 _BORROWED_VALUES = 2**21  # and in a call that they save from compiling
 _TIGHT_SHARE = 4  # of which spare rows may always be one part, in such a call
 _HEADROOM = 4  # a longer series has room for up to this many times its rows
@@ -55,7 +56,8 @@ def room_for(rows: int, width: int, series: int = 1) -> int:
         width: What a spare row costs, in values written.
         series: How many series the call computes, such as its paths.
     """
-    usual = max(_FREE_VALUES // width, _HEADROOM * rows)
+    free = min(_FREE_VALUES, _FREE_IN_ALL // series)
+    usual = max(free // width, _HEADROOM * rows)
     return fixed_room(rows, usual, _SPARE_VALUES // (width * series))
 
 

@@ -291,8 +291,15 @@ class JumpKernel(ResumableKernel):
     def _finish(self, job: Job, paths: Paths) -> Paths:
         """Fill the output times that one state spanned, and turn counts into densities."""
         rows = jnp.arange(len(job.ts))
-        source = jax.lax.cummax(jnp.where(jnp.isnan(paths.ys[..., 0]), 0, rows), axis=1)
-        counts = jnp.take_along_axis(paths.ys, source[..., None], axis=1)
+
+        def fill(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            ys, held = carry
+            own = jax.lax.dynamic_index_in_dim(ys, i, axis=1)
+            held = jnp.where(jnp.isnan(own[..., :1]), held, own)
+            return jax.lax.dynamic_update_index_in_dim(ys, held, i, axis=1), held
+
+        count = len(job.ts) if job.count_of_times is None else job.count_of_times
+        counts, _ = jax.lax.fori_loop(1, count, fill, (paths.ys, paths.ys[:, :1]))
         if job.tables is not None:
             is_late = job.ts == np.inf
             late, status = self._long_run(job, after_last_change(job.net, job.tables[-1]), paths)

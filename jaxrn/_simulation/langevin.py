@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Tensor
+from .._arrays import Tensor, rows
 from .._equations.lna import feasible, has_negative_rate
 from .._equations.rate_equations import solve_rate_equations
 from .._errors import require_positive
@@ -26,6 +26,7 @@ from .._kinetics.sparsity import jacobian_pattern
 from .._network.network import Network
 from .._network.structure import Structure
 from .._network.validation import require_no_events, require_noise
+from .._padding import Count, scan_first
 from .._solve.settings import ODE
 from .._solve.stops import Stops
 from .._solve.tangents import in_forward_mode
@@ -248,21 +249,21 @@ class CLE(Kernel):
         is_late: Bool[Array, " time"],
         stream: Stream,
         plans: _Plans,
+        count: Count,
     ) -> tuple[Float[Array, "time species"], tuple[Int[Array, ""], Int[Array, ""]]]:
         """The states, then the status and how many times were reached."""
         kinetics = Kinetics.of(net)
         plan = plans.run
-        stops = Stops.of(kinetics, ts)
+        stops = Stops.of(kinetics, ts, count)
         ends = ts
         places: Array | slice = slice(None)
         if stops is not None:
             ends = jnp.append(ts, jnp.stack(stops.times))[stops.order]
             places = stops.places[: len(ts)]
+            count = None if count is None else count + len(stops.times)
 
-        def interval(
-            walk: _Walk, span: tuple[Array, Array, Array]
-        ) -> tuple[_Walk, tuple[Array, Array]]:
-            i, left, right = span
+        def interval(walk: _Walk, i: Array) -> tuple[_Walk, tuple[Array, Array]]:
+            left, right = rows(starts, i), rows(ends, i)
             held = kinetics if stops is None else stops.held(kinetics, i)
             walk = self._cross(held, net.size, stream, plan.step, ts[-1], left, right, walk)
             if stops is not None:
@@ -279,8 +280,7 @@ class CLE(Kernel):
             early = first._replace(x=feasible(kinetics.rest.start))
             rested = self._burnt_in(kinetics.rest, net.size, stream, plans.rest, early)
             first = rested._replace(x=jnp.where(unmoved(net._structure), first.x, rested.x))
-        spans = (jnp.arange(len(ends)), jnp.asarray(starts), jnp.asarray(ends))
-        last, records = jax.lax.scan(interval, first, spans)
+        last, records = scan_first(count, interval, first, len(ends))
         xs, fine = records
         xs = xs[places]
         fine = fine[places]
@@ -299,13 +299,14 @@ class CLE(Kernel):
         plans = over_lanes(lambda net: self._plans(net, end, has_long_run), fixed_net, lanes)
 
         def paths(
-            arguments: tuple[Network, Array, Array, Stream, _Plans],
+            arguments: tuple[Network, Array, Array, Count, Stream, _Plans],
         ) -> tuple[Array, tuple[Array, Array]]:
-            net, ts, is_late, *each = arguments
+            net, ts, is_late, count, *each = arguments
             return over_lanes(
-                lambda net, *own: self._path(net, ts, is_late, *own), net, lanes, *each
+                lambda net, *own: self._path(net, ts, is_late, *own, count), net, lanes, *each
             )
 
-        arguments = (job.net, ts, jnp.isposinf(job.ts), streams(job.key, job.ids), plans)
+        is_late = jnp.isposinf(job.ts)
+        arguments = (job.net, ts, is_late, job.count_of_times, streams(job.key, job.ids), plans)
         ys, (status, reached) = in_forward_mode(paths)(arguments)
         return Paths(ys, status, reached)

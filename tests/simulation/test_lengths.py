@@ -65,6 +65,12 @@ def test_padding_changes_nothing_at_switches_events_and_repeated_times(method, u
     assert padded.events == plain.events
 
 
+def test_padding_changes_no_langevin_path_at_a_switch(unpadded):
+    net = jaxrn.parse("0 -> A @ 2 + step(t - 1); A -> 0 @ 0.5; size = 100")
+    simulate = lambda: jaxrn.simulate(net, [0.5, 1, 1], jaxrn.CLE(dt=0.1), key=3).ys
+    np.testing.assert_allclose(simulate(), unpadded(simulate), rtol=1e-13)
+
+
 def test_padding_adds_nothing_to_the_steps_allowed():
     ode = jaxrn.ODE(solver="explicit", max_steps=3)
     with pytest.raises(jaxrn.JaxrnError, match="before t = 50: it ran out of steps"):
