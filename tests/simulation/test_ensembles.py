@@ -123,7 +123,9 @@ def test_every_kernel_lowers_for_cuda(request):
 
     request.getfixturevalue("as_on_a_gpu")
     for job, (_, method) in zip(jobs, cases, strict=True):
-        lowered = lowered_for_cuda(ensemble.whole, kernel_for(method), job)
+        lowered = lowered_for_cuda(
+            jax.jit(ensemble.whole, static_argnums=0), kernel_for(method), job
+        )
         assert lowered.out_info.ys.shape == (8, 5, 2)
 
 
