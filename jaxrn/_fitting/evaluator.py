@@ -153,6 +153,11 @@ class Evaluator:
             np.zeros(self.longest_stretch, np.uint64),
         )
 
+    @property
+    def subject(self) -> object:
+        """All that its evaluations depend on."""
+        return self.model
+
     def of(self, model: Model) -> "Evaluator":
         """For a model that differs only in its numbers, and so shares the compiled code."""
         other = copy.copy(self)

@@ -4,7 +4,6 @@ Chains advance in short stretches, so the bar moves and Ctrl-C is prompt.
 """
 
 import dataclasses
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -15,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from .._patience import showing_compilation, wait_for
 from .._runtime import cores
-from .._threads import in_threads
+from .._sharing.ledger import each
+from .._sharing.tasks import Task
 from . import reporting
 from .boxed import BoxedModel
 from .chains import SHORTEST_WARMUP, Chain, Draws, Plan, advance, is_finished, started
@@ -38,29 +38,41 @@ def _progress(plan: Plan, chain: Chain) -> int:
     return int(chain.done - warming + SHORTEST_WARMUP * warming // chain.warmup)
 
 
+def _joined(parts: list[Draws]) -> Draws:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
 def _sample(
     evaluate: Evaluator, mode: Mode, plan: Plan, request: Request, tick: Callable[[int], object]
 ) -> Draws:
     """The kept draws of each chain in turn."""
+    starts = [started(evaluate, mode, plan, request.rng) for _ in range(request.chains)]
 
-    def one(chain: Chain, stop: threading.Event) -> list[Draws]:
-        stretches = []
+    def one(number: int, task: Task) -> Draws:
+        chain, stretches = task.resumed((starts[number], []))
+
+        def state() -> tuple[Chain, list[Draws]]:
+            return chain, [_joined(stretches)]
+
         most = 1
-        while not is_finished(plan, chain) and not stop.is_set():
+        while not is_finished(plan, chain):
             began = time.perf_counter()
             before = chain
             chain, draws = advance(evaluate, plan, chain, most)
             stretches.append(draws)
-            tick(_progress(plan, chain) - _progress(plan, before))
             in_time = (chain.done - before.done) * _STRETCH_SECONDS / (time.perf_counter() - began)
             most = int(np.clip(in_time, 1, min(_STRETCH_GROWTH * most, evaluate.longest_stretch)))
-        return stretches
+            task.report(_progress(plan, chain))
+            task.pause(state)
+        return _joined(stretches)
 
-    starts = [started(evaluate, mode, plan, request.rng) for _ in range(request.chains)]
+    # A chain is sound from any start, so one from a machine that rounds otherwise will serve.
+    given = (evaluate.model, plan, [chain.key for chain in starts])
+    length = request.warmup_or(SHORTEST_WARMUP) + plan.draws
     # More threads than cores share them evenly, so that three chains keep two cores busy.
-    by_chain = in_threads(one, starts, min(request.chains, 2 * cores()))
-    stretches = [stretch for each in by_chain for stretch in each]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *stretches)
+    threads = 2 * cores()
+    numbers = list(range(request.chains))
+    return _joined(each("chain", one, numbers, threads, given, tick=tick, length=length))
 
 
 def _statuses_nearby(
@@ -98,7 +110,7 @@ def by_nuts(model: Model, request: Request) -> Outcome:
         draws = _sample(evaluate, modes[0], plan, request, bar.update)
     zs, at = evaluate.unpacked(draws.readings)
     by_draw = {"lp": -at.potential, **draws.statistics._asdict()}
-    statistics = {name: each.reshape(request.chains, -1) for name, each in by_draw.items()}
+    statistics = {name: flat.reshape(request.chains, -1) for name, flat in by_draw.items()}
     nearby = _statuses_nearby(evaluate, zs, statistics["diverging"].ravel(), request.rng)
     messages = reporting.failure_warnings(nearby, model.likelihood.advice) + likelihood_warnings(
         model, at

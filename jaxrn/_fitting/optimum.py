@@ -7,8 +7,10 @@ optax's directions took longer to compile than a small model's whole search take
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from .._sharing.ledger import each, workers
+from .._sharing.tasks import Task
 from .evaluator import Evaluator
 
 _MEMORY = 12  # steps
@@ -24,13 +26,13 @@ class _Memory:
     """Each start's last steps, and the changes of its gradient over them. The newest is first."""
 
     def __init__(self, starts: int, size: int) -> None:
-        self._pairs = np.zeros((_MEMORY, 2, starts, size))
+        self.pairs = np.zeros((_MEMORY, 2, starts, size))
 
     def add(self, moved: Bool[np.ndarray, " start"], steps: Vectors, changes: Vectors) -> None:
-        self._pairs[1:, :, moved] = self._pairs[:-1, :, moved]
-        self._pairs[0][:, moved] = steps[moved], changes[moved]
+        self.pairs[1:, :, moved] = self.pairs[:-1, :, moved]
+        self.pairs[0][:, moved] = steps[moved], changes[moved]
         # L-BFGS needs positive curvature along every step that it remembers.
-        self._pairs[:, :, moved & ~(np.sum(steps * changes, axis=1) > 0)] = 0.0
+        self.pairs[:, :, moved & ~(np.sum(steps * changes, axis=1) > 0)] = 0.0
 
     def directions(self, slopes: Vectors) -> Vectors:
         """By the two-loop recursion (Nocedal and Wright, 2006)."""
@@ -38,10 +40,10 @@ class _Memory:
         def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.einsum("...i,...i", one, other)[..., None]
 
-        steps, changes = self._pairs.swapaxes(0, 1)
+        steps, changes = self.pairs.swapaxes(0, 1)
         curvatures = dot(steps, changes)
         is_known = curvatures > 0
-        weighted = self._pairs / np.where(is_known, curvatures, np.inf)[:, None]
+        weighted = self.pairs / np.where(is_known, curvatures, np.inf)[:, None]
         direction = -slopes
         shares = []
         for step, change in zip(weighted[:, 0], changes, strict=True):
@@ -64,6 +66,29 @@ def descend(
     tick: Callable[[], object],
 ) -> Float[np.ndarray, "start fitted"]:
     """Each start after at most `rounds` evaluations. One whose horizon is NaN stays where it is."""
+    count = min(workers(), len(zs))
+    groups = np.array_split(np.arange(len(zs)), count)
+
+    def of_group(group: Int[np.ndarray, " some"], task: Task) -> Vectors:
+        own_tick = tick if group is groups[0] else lambda: None
+        limits = rounds, tolerance
+        return _descended(evaluate, zs[group], scale, horizons[group], *limits, own_tick, task)
+
+    given = (evaluate.subject, zs, scale, horizons, rounds, tolerance)
+    return np.concatenate(each("descent", of_group, groups, count, given))
+
+
+def _descended(
+    evaluate: Evaluator,
+    zs: Vectors,
+    scale: Float[np.ndarray, " fitted"],
+    horizons: Float[np.ndarray, " start"],
+    rounds: int,
+    tolerance: float,
+    tick: Callable[[], object],
+    task: Task,
+) -> Vectors:
+    """No start has any effect on another, so they may be grouped at will."""
     points = zs / scale
     active = ~np.isnan(horizons)
 
@@ -76,14 +101,17 @@ def descend(
         return np.where(np.isfinite(slopes).all(axis=1), heights, np.inf), np.nan_to_num(slopes)
 
     if not active.any():
-        return zs
+        return points * scale
     heights, slopes = measure(points)
     active &= np.isfinite(heights)
     memory = _Memory(*points.shape)
     moved = active.copy()
     steps = np.zeros_like(points)
     idle = np.zeros(len(points), int)
-    for _ in range(rounds):
+    state = (0, points, heights, slopes, active, moved, steps, idle, memory.pairs)
+    first, points, heights, slopes, active, moved, steps, idle, memory.pairs = task.resumed(state)
+    for done in range(first, rounds):
+        task.pause((done, points, heights, slopes, active, moved, steps, idle, memory.pairs))
         if not active.any():
             break
         with np.errstate(all="ignore"):  # far from the data, a gradient's square may overflow

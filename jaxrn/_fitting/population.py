@@ -42,6 +42,10 @@ class Restricted(Evaluator):
         follows[free] = np.arange(len(free))
         return cls(whole, z, follows)
 
+    @property
+    def subject(self) -> object:
+        return self.whole.subject, self._z, self._follows
+
     def in_whole(self, zs: Float[np.ndarray, "*point free"]) -> Float[np.ndarray, "*point fitted"]:
         return np.where(self._follows >= 0, zs[..., self._follows], self._z)
 

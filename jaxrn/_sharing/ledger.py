@@ -216,13 +216,6 @@ def each(
     return [results[index] for index in range(len(items))]
 
 
-def agreed(label: str, value: _Result, given: object) -> _Result:
-    """The value as the first run of this job had it, since another machine may round otherwise."""
-    if not _LEDGER.get().is_kept:
-        return value
-    return each(label, lambda *_: value, [None], 1, given)[0]
-
-
 def workers() -> int:
     """How many devices and hosts there are to keep busy."""
     ledger = _LEDGER.get()
