@@ -21,7 +21,7 @@ from .checkpoint import Checkpoint, Identity, Parts
 from .digests import digest
 from .halts import Halt, reporting_halts
 from .records import decoded, encoded
-from .rooms import POLL_SECONDS, Room, has_other_hosts
+from .rooms import POLL_SECONDS, Room, has_other_hosts, host_count
 from .tasks import Task
 
 _Item = TypeVar("_Item")
@@ -219,4 +219,4 @@ def each(
 def workers() -> int:
     """How many devices and hosts there are to keep busy."""
     ledger = _LEDGER.get()
-    return max(len(ledger.devices), 1) * (1 if ledger.room is None else jax.process_count())
+    return max(len(ledger.devices), 1) * (1 if ledger.room is None else host_count())

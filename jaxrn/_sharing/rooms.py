@@ -24,8 +24,12 @@ _EXITED = "jaxrn/exited"
 RESUME = "Start the job again. With a checkpoint, it resumes."
 
 
+def host_count() -> int:
+    return 1 if global_state.client is None else global_state.num_processes
+
+
 def has_other_hosts() -> bool:
-    return global_state.client is not None and global_state.num_processes > 1
+    return host_count() > 1
 
 
 @contextlib.contextmanager
@@ -44,7 +48,8 @@ def _announce_exit() -> None:
     """JAX's own handler runs later, and waits minutes for hosts that may be waiting for this."""
     if has_other_hosts():
         with contextlib.suppress(Halt), _reaching_the_coordinator():
-            global_state.client.key_value_set(f"{_EXITED}/{global_state.process_id}", "", True)
+            key = f"{_EXITED}/{global_state.process_id}"
+            global_state.client.key_value_set_bytes(key, b"", allow_overwrite=True)
 
 
 class Room:

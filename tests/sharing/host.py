@@ -1,7 +1,7 @@
-"""The program that each host of `test_two_hosts` runs. The test runs `results` alone too."""
+"""The program that each host of `test_two_hosts` runs. The test runs `fit` alone too."""
 
-import collections
 import functools
+import itertools
 import json
 import os
 import signal
@@ -11,56 +11,45 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import numpy as np
 
 import jaxrn
 from jaxrn._sharing import ledger, rooms
 from jaxrn._simulation import ensemble
 
-NET = jaxrn.parse("X -> 0 @ k; X = 30; k ~ LogNormal(0, 1); observe y ~ Normal(X, 2)")
+NET = jaxrn.parse("X -> 0 @ k; X = 30; k ~ Uniform(0.01, 5); observe y ~ Normal(X, 2)")
 DATA = {"time": [0.5, 1, 2, 4], "y": [25.2, 21.9, 9.8, 5.0]}
-PATIENCE_MS = 200_000
+PATIENCE_MS = 120_000
 
 
-def fit(net=NET, data=DATA, **options):
-    return jaxrn.fit(net, data, warmup=60, draws=40, starts=6, progress=False, **options)
-
-
-def of_own_data(rank):
-    return fit(data=DATA | {"y": np.add(DATA["y"], 1 + rank)}).samples["k"].tolist()
-
-
-def results():
-    sampled = fit()
-    best = fit(NET.extend("k ~ Uniform(0.01, 5)"), method="map")
-    check = sampled.verify(likelihood="particle", evaluations=100, progress=False)
-    return {
-        "chains": sampled.samples["k"].tolist(),
-        "starts": best.starts.to_csv(),
-        "profile": best.profile("k", progress=False).log_likelihood.tolist(),
-        "verify": check.corrected.samples["k"].tolist(),
-    }
+def fit():
+    found = jaxrn.fit(NET, DATA, warmup=60, draws=40, starts=6, progress=False)
+    return {"draws": found.samples["k"].tolist(), "starts": found.starts.to_csv()}
 
 
 def with_work_counted(client):
     """The results, and the device of each task done here. Neither host may run ahead."""
-    devices = collections.defaultdict(list)
-    computed = ledger._Round._computed
+    devices = {}
+    computed, turns = ledger._Round._computed, ledger._turns
     lock = threading.Lock()
+    rounds = itertools.count()
+
+    def in_step(*arguments):
+        client.wait_at_barrier(f"round {next(rounds)}", PATIENCE_MS)
+        return turns(*arguments)
 
     def counted(self, item, task):
         label = self._name.partition("-")[0]
         with lock:
             if label not in devices:
                 client.wait_at_barrier(label, PATIENCE_MS)
-            devices[label]
+                devices[label] = []
         result = computed(self, item, task)
         devices[label].append(str(self._thread.device))
         return result
 
-    ledger._Round._computed = counted
-    found = results()
-    ledger._Round._computed = computed
+    ledger._Round._computed, ledger._turns = counted, in_step
+    found = fit()
+    ledger._Round._computed, ledger._turns = computed, turns
     return {"results": found, "devices": devices}
 
 
@@ -104,10 +93,11 @@ def run(port, rank, out):
     client = global_state.client
     warnings.simplefilter("ignore", jaxrn.JaxrnWarning)
 
-    report = with_work_counted(client)
-    report["own"] = of_own_data(rank)
-    if rank == 1:
-        report["unshared"] = fit().samples["k"].tolist()
+    # Each device compiles anew, so only host 0 uses both of its own.
+    with jax.default_device(jax.local_devices()[0] if rank == 1 else None):
+        report = with_work_counted(client)
+        if rank == 1:
+            report["unshared"] = fit()
     client.wait_at_barrier("fitted", PATIENCE_MS)
     report["litter"] = [key for key, _ in client.key_value_dir_get_bytes("jaxrn/job")]
     client.wait_at_barrier("looked", PATIENCE_MS)

@@ -1,4 +1,4 @@
-"""Two real processes on loopback, with two devices each."""
+"""Two real processes on loopback."""
 
 import json
 import os
@@ -35,19 +35,15 @@ def run_hosts(folder):
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxrn.JaxrnWarning")
 def test_two_hosts_equal_one_until_one_dies(tmp_path):
-    program = runpy.run_path(str(HOST))
-    alone = program["results"]()
+    alone = runpy.run_path(str(HOST))["fit"]()
     (first, errors), (second,) = run_hosts(tmp_path)
 
-    for rank, host in enumerate([first, second]):
-        assert host["results"] == alone
-        assert {"descent", "chain", "searching", "side", "points"} <= set(host["devices"])
-        assert len(set(host["devices"]["points"])) == 2
-        assert host["own"] == program["of_own_data"](rank)
-        assert host["litter"] == []
-    for label, count in {"chain": 4, "searching": 6, "side": 2}.items():
-        assert len(first["devices"][label]) + len(second["devices"][label]) == count
-    assert second["unshared"] == alone["chains"]
+    assert first["results"] == second["results"] == second["unshared"] == alone
+    assert first["litter"] == second["litter"] == []
+    for label, count in {"searching": 6, "chain": 4}.items():
+        shares = [len(host["devices"][label]) for host in (first, second)]
+        assert sum(shares) == count and min(shares) > 0
+    assert len(set(first["devices"]["chain"])) == 2
 
     assert len(errors) == 2
     for error in errors:

@@ -1,4 +1,4 @@
-"""A run that is stopped and resumed gives the result of an unbroken one, to the last bit."""
+"""A run that is resumed, or shared among hosts, gives the very result of a plain one."""
 
 import contextlib
 import errno
@@ -8,6 +8,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -16,8 +19,8 @@ import pytest
 
 import jaxrn
 from jaxrn._cli.main import main
-from jaxrn._fitting import nuts
-from jaxrn._sharing import checkpoint, ledger, tasks
+from jaxrn._fitting import nuts, variational
+from jaxrn._sharing import checkpoint, ledger, meetings, rooms, tasks
 from jaxrn._sharing.digests import digest
 from jaxrn._simulation import ensemble
 
@@ -28,7 +31,7 @@ pytestmark = [
 
 TEXT = "X -> 0 @ k; X = 30; k ~ LogNormal(0, 1); observe y ~ Normal(X, 2)"
 NET = jaxrn.parse(TEXT)
-BOXED = NET.extend("k ~ Uniform(0.01, 5)")
+BOXED = jaxrn.parse(TEXT.replace("LogNormal(0, 1)", "Uniform(0.01, 5)"))
 DATA = {"time": [0.5, 1, 2, 4], "y": [25.2, 21.9, 9.8, 5.0]}
 SHORT = {"chains": 2, "warmup": 60, "draws": 40, "starts": 4, "progress": False}
 MODEL, TIMES = jaxrn.models.brusselator(size=100, A=1, B=3), np.linspace(0, 2, 5)
@@ -53,7 +56,7 @@ def profile(path):
 
 
 def verified(path):
-    check = fit(method="map").verify(likelihood="particle", evaluations=250, checkpoint=path)
+    check = fit().verify(evaluations=250, checkpoint=path)
     return check.corrected.samples["k"]
 
 
@@ -61,12 +64,17 @@ JOBS = {
     "nuts": draws,
     "starts": lambda path: draws(path, net=BOXED, method="map", starts=12),
     "svi": lambda path: draws(path, method="svi"),
-    "pmmh": lambda path: draws(path, likelihood="particle", warmup=16, draws=12),
+    "pmmh": lambda path: draws(path, likelihood="particle", particles=64, warmup=16, draws=12),
     "profile": profile,
     "verify": verified,
     "paths": paths,
     "summary": lambda path: paths(path, "summary"),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_steps(monkeypatch):
+    monkeypatch.setattr(variational, "_STEPS", 20)
 
 
 @pytest.fixture
@@ -128,13 +136,15 @@ def until_killed(evaluate, plan, chain, most):
         os.kill(os.getpid(), signal.SIGKILL)
     return advance(evaluate, plan, chain, min(most, 10))
 nuts.advance = until_killed
+from jaxrn._cli import fit
+fit._prepare_outputs = lambda *_: None  # it never gets that far
 main(sys.argv[1:])
 """
 
 
 def test_a_killed_command_resumes_within_its_chain(tmp_path, monkeypatch):
     (tmp_path / "m.rn").write_text(TEXT)
-    rows = (f"{time},{y}\n" for time, y in zip(*DATA.values(), strict=True))
+    rows = (f"{t},{y}\n" for t, y in zip(*DATA.values(), strict=True))
     (tmp_path / "y.csv").write_text("".join(["time,y\n", *rows]))
     unbroken = draws(None, chains=1)
     monkeypatch.chdir(tmp_path)
@@ -147,9 +157,14 @@ def test_a_killed_command_resumes_within_its_chain(tmp_path, monkeypatch):
 
     advance, begun_at = nuts.advance, []
     monkeypatch.setattr(nuts, "advance", lambda *a: begun_at.append(a[2].done) or advance(*a))
-    main(command.split())
+    np.testing.assert_array_equal(draws("saved", chains=1), unbroken)
     assert 80 <= begun_at[0] < 90
-    np.testing.assert_array_equal(jaxrn.load_fit("jaxrn-fit/posterior.nc").samples["k"], unbroken)
+
+
+def test_the_simulate_command_keeps_its_seed(tmp_path, capsys):
+    command = f"simulate brusselator --until 1 --method ssa --checkpoint {tmp_path}"
+    printed = [main(command.split()) or capsys.readouterr() for _ in range(2)]
+    assert printed[0] == printed[1] and "--seed" in printed[0].err
 
 
 def test_one_long_path_resumes_within_itself(disk, tmp_path, monkeypatch):
@@ -270,3 +285,117 @@ def test_a_path_that_holds_something_else_is_left_alone(tmp_path):
         assert contents(tmp_path) == before
     with pytest.raises(jaxrn.JaxrnError, match="not a folder that you can write to"):
         paths(tmp_path / "notes.txt" / "below")
+
+
+class Store:
+    """`jax.distributed`'s key-value store, for hosts that are threads."""
+
+    def __init__(self):
+        self.entries = {}
+        self.lock = threading.Lock()
+
+    def key_value_set_bytes(self, key, value, allow_overwrite=False):
+        with self.lock:
+            if key in self.entries and not allow_overwrite:
+                raise jax.errors.JaxRuntimeError("ALREADY_EXISTS")
+            self.entries[key] = value
+
+    def key_value_try_get_bytes(self, key):
+        if (value := self.entries.get(key)) is None:
+            raise jax.errors.JaxRuntimeError("NOT_FOUND")
+        return value
+
+    def key_value_dir_get_bytes(self, key):
+        return [item for item in self.entries.copy().items() if item[0].startswith(f"{key}/")]
+
+    def key_value_delete(self, key):
+        with self.lock:
+            for found in [key, *dict(self.key_value_dir_get_bytes(key))]:
+                self.entries.pop(found, None)
+
+
+@pytest.fixture
+def on_two_hosts(monkeypatch):
+    """Gives each host's `work(rank)` or its exception. `test_two_hosts` has real processes."""
+
+    class State(threading.local):
+        client, num_processes = Store(), 2
+
+    def run(work):
+        def as_host(rank):
+            rooms.global_state.process_id = rank
+            return work(rank)
+
+        with monkeypatch.context() as patch, ThreadPoolExecutor(2) as pool:
+            patch.setattr(rooms, "global_state", State())
+            futures = [pool.submit(as_host, rank) for rank in range(2)]
+            return [future.exception() or future.result() for future in futures]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [("nuts", "descent"), ("pmmh", "chain"), ("profile", "side"), ("verify", "points")],
+)
+def test_hosts_share_a_job_and_a_checkpoint(name, label, on_two_hosts, monkeypatch, tmp_path):
+    alone = JOBS[name](None)
+    computed, turns = ledger._Round._computed, ledger._turns
+    in_step, at_work = threading.Barrier(2, timeout=60), threading.Barrier(2, timeout=60)
+    workers = {}
+
+    def counted(self, item, task):
+        """Neither host may do all of the tasks while the other is slow to start."""
+        is_watched = self._name.startswith(label)
+        if is_watched and workers.setdefault(self._room.rank, task) is task:
+            at_work.wait()
+        return computed(self, item, task)
+
+    monkeypatch.setattr(ledger._Round, "_computed", counted)
+    monkeypatch.setattr(ledger, "_turns", lambda *given: (in_step.wait(), turns(*given))[1])
+    for result in on_two_hosts(lambda _: JOBS[name](tmp_path)):
+        np.testing.assert_array_equal(result, alone)
+    assert set(workers) == {0, 1}
+
+
+def test_hosts_with_other_data_keep_to_their_own(on_two_hosts):
+    own = lambda rank: draws(None, data=DATA | {"y": np.add(DATA["y"], rank)})
+    np.testing.assert_array_equal(on_two_hosts(own), [own(0), own(1)])
+
+
+def test_an_interrupted_hosts_task_is_taken_over(on_two_hosts):
+    both = threading.Barrier(2, timeout=60)
+
+    def host(rank):
+        def work(item, _):
+            if item == rank:
+                both.wait()
+            if rank == 1:
+                raise KeyboardInterrupt
+            return 10 * item
+
+        with ledger.keeping("fit", 0, {}, None, ()):
+            both.wait()
+            return ledger.each("chain", work, [0, 1], 1, None)
+
+    finished, interrupted = on_two_hosts(host)
+    assert finished == [0, 10] and isinstance(interrupted, KeyboardInterrupt)
+
+
+@pytest.mark.parametrize("how", ["On host 1: MemoryError", "Host 1 has ended its program"])
+def test_an_ensemble_hears_early_of_a_host_that_will_not_finish(how, on_two_hosts, monkeypatch):
+    monkeypatch.setattr(meetings, "_numbers", itertools.repeat(0))
+    monkeypatch.setattr(meetings, "_WATCH_SECONDS", 0.0)
+
+    def host(rank):
+        if rank == 1 and "ended" in how:
+            return rooms._announce_exit()
+        with meetings.meeting(2) as watch:
+            if rank == 1:
+                raise MemoryError
+            for _ in range(6000):
+                watch()
+                time.sleep(0.01)
+            pytest.fail("It went on with its share.")
+
+    assert str(on_two_hosts(host)[0]).startswith(how)
