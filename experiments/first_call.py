@@ -3,7 +3,7 @@
 Caches of compiled code are empty, and jaxrn's is on, so it pays for writing. Both sides have
 bytecode, float64, Tsit5 and rtol 1e-8. The rival's field is written out; jaxrn parses text, on the
 clock. "Call" starts once JAX, diffrax and `import jaxrn` have loaded, so it counts all that jaxrn
-imports later. "Process" is everything. The tuned rival gives up reverse mode, to compile less.
+imports later. "Process" is everything. The rival gives up reverse mode, so as to compile less.
 """
 
 import json
@@ -55,7 +55,7 @@ def by_jaxrn(model):
     return lambda ts: jaxrn.simulate(net, ts).ys
 
 
-def by_diffrax(model, tuned):
+def by_diffrax(model):
     import diffrax
     import jax.numpy as jnp
     import numpy as np
@@ -65,14 +65,14 @@ def by_diffrax(model, tuned):
     return lambda ts: (
         diffrax.diffeqsolve(
             term,
-            diffrax.Tsit5(scan_kind="lax" if tuned else None),
+            diffrax.Tsit5(scan_kind="lax"),
             0.0,
             float(ts[-1]),
             None,
             np.array(start, float),
             saveat=diffrax.SaveAt(ts=ts),
             stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-10),
-            **({"adjoint": diffrax.ForwardMode()} if tuned else {}),
+            adjoint=diffrax.ForwardMode(),
         ).ys
     )
 
@@ -85,7 +85,7 @@ def child(program, model):
 
     end = MODELS[model][1]
     began = time.perf_counter()
-    solve = by_jaxrn(model) if program == "jaxrn" else by_diffrax(model, program == "tuned")
+    solve = by_jaxrn(model) if program == "jaxrn" else by_diffrax(model)
     last = np.asarray(solve(np.linspace(0, end, TIMES)))[-1]
     laps = [time.perf_counter()]
     for count in OTHER_TIMES if program == "jaxrn" else ():
@@ -114,7 +114,7 @@ def main():
         )
         return json.loads(printed) | {"process": seconds}
 
-    programs = ["jaxrn", "diffrax"] if given.quick else ["jaxrn", "diffrax", "tuned"]
+    programs = ["jaxrn", "diffrax"]
     rows = []
     for model in list(MODELS)[: 1 if given.quick else None]:
         runs = {program: [] for program in programs}

@@ -8,6 +8,7 @@ import diffrax
 from .._arrays import Numeric
 from .._errors import JaxrnError, UnsupportedError, require_choice, require_count, require_positive
 from .diffrax_solvers import Solver, adapted, require_usable
+from .explicit import Explicit
 from .rosenbrock import Rosenbrock
 
 _EXPLICIT_STEPS = 10_000
@@ -110,5 +111,5 @@ def explicit_budget(intervals: Numeric) -> Numeric:
 
 def diffrax_solver(ode: ODE, choice: str | Solver, depth: int) -> Solver:
     if isinstance(choice, str):
-        return Rosenbrock(depth) if choice == "stiff" else diffrax.Tsit5(scan_kind="lax")
+        return Rosenbrock(depth) if choice == "stiff" else Explicit()
     return adapted(choice, ode.rtol, ode.atol or _NEWTON_ATOL * ode.rtol)

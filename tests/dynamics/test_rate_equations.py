@@ -181,3 +181,10 @@ def test_narrow_spikes_and_trains_of_pulses_are_not_stepped_over(method, rtol):
     np.testing.assert_allclose(
         jaxrn.simulate(net, [10.0], method).ys, [[np.sqrt(np.pi), 3]], rtol=rtol
     )
+
+
+def test_the_explicit_step_is_diffraxs():
+    net = jaxrn.parse("A + B -> 2 B @ 1 + sin(t); B -> 0 @ 0.3; A = 1; B = 0.1")
+    solvers = ("explicit", diffrax.Tsit5(scan_kind="lax"))
+    ours, theirs = (jaxrn.simulate(net, [1, 9], jaxrn.ODE(1e-3, solver=s)).ys for s in solvers)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-13)
