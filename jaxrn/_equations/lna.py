@@ -236,8 +236,8 @@ def _eager_moments(
         """Cut by NumPy, since JAX would compile for each length."""
         return jax.device_put(np.asarray(rows)[: len(ts)])
 
-    kept = map(unpadded, (padded.ts, padded.mean, padded.cov))
-    return Moments(*kept, report.status, species), report
+    times, mean, cov = map(unpadded, (padded.ts, padded.mean, padded.cov))
+    return Moments(times, mean, cov, report.status, species), report
 
 
 def moments(net: Network, ts: Times, *, ode: ODE | None = None, inputs: Inputs = None) -> Moments:

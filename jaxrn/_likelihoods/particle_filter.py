@@ -158,7 +158,7 @@ def particle_filter(
     guide = None
     if _is_guided(net):
         guide = guide_for(net, experiment, jnp.stack(paths.memory.lane.counts).mean(axis=1))
-    numbered = jnp.arange(len(times)), times, read, guide
+    numbered = jnp.arange(len(times)), jnp.asarray(times), read, guide
     last, steps = jax.lax.scan(advance, _Swarm(paths, jnp.zeros(particles)), numbered)
     # Once no particle fits, the rest is skipped, and what it reports means nothing.
     is_skipped = jnp.cumsum(steps.is_lost) - steps.is_lost > 0

@@ -247,9 +247,9 @@ class CLE(Kernel):
         net: Network,
         ts: Float[Array, " time"],
         is_late: Bool[Array, " time"],
+        count: Count,
         stream: Stream,
         plans: _Plans,
-        count: Count,
     ) -> tuple[Float[Array, "time species"], tuple[Int[Array, ""], Int[Array, ""]]]:
         """The states, then the status and how many times were reached."""
         kinetics = Kinetics.of(net)
@@ -303,7 +303,7 @@ class CLE(Kernel):
         ) -> tuple[Array, tuple[Array, Array]]:
             net, ts, is_late, count, *each = arguments
             return over_lanes(
-                lambda net, *own: self._path(net, ts, is_late, *own, count), net, lanes, *each
+                lambda net, *own: self._path(net, ts, is_late, count, *own), net, lanes, *each
             )
 
         is_late = jnp.isposinf(job.ts)

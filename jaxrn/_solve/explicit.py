@@ -16,7 +16,8 @@ from .diffrax_solvers import Step
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = _TABLEAU.num_stages
-_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in [[], *_TABLEAU.a_lower]])
+_LOWER = [np.zeros(0), *_TABLEAU.a_lower]
+_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in _LOWER])
 _NODES = np.append(0.0, _TABLEAU.c)
 
 

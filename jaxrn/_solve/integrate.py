@@ -68,6 +68,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         assert system.crossed is not None
         return system.crossed(i, s, y[0], primal_of(leg), both[0])
 
+    unpadded = system.unpadded
     return system._replace(
         time_left=lambda i, leg, both: system.time_left(i, primal_of(leg), both[0]),
         extent=lambda i, leg, both: lifted(functools.partial(system.extent, i), both, leg),
@@ -77,7 +78,7 @@ def _with_sensitivities(system: System, perturbed: Perturbed) -> System:
         may_miss=None if system.may_miss is None else may_miss,
         crossed=None if system.crossed is None else crossed,
         fire=None if system.fire is None else at_a_point(system.fire),
-        unpadded=None if system.unpadded is None else lambda both: system.wanted(both[0]),
+        unpadded=None if unpadded is None else lambda both: unpadded(both[0]),
         legs=None if system.legs is None else lifted_legs(system.legs),
         jacobian=of_primal(system.jacobian),
         depth=system.depth + 1,

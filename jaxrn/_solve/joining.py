@@ -41,8 +41,8 @@ def with_perturbed_joined(
     if not _crowded(args):
         return args, perturbed, lambda slopes: slopes
     leaves, layout = jax.tree.flatten(args)
-    marks = layout.unflatten(
-        np.full(np.shape(leaf), k in perturbed.positions) for k, leaf in enumerate(leaves)
+    marks = jax.tree.unflatten(
+        layout, [np.full(np.shape(leaf), k in perturbed.positions) for k, leaf in enumerate(leaves)]
     )
     names = [[name for name, mark in numbers.loose.items() if mark] for numbers in _crowded(marks)]
     joined_marks = jax.tree.leaves(_joined(marks, names))
