@@ -53,7 +53,7 @@ def _draw(result: "Fit", first: Path) -> Iterator[Path]:
             yield first.with_stem(kind)
 
 
-def _prepare_outputs(net: Network, table: Data, likelihood: str, ode: "ODE") -> None:
+def _prepare_outputs(net: Network, table: Data, options: dict[str, Any], ode: "ODE") -> None:
     """Load and compile what drawing and saving will need."""
     from .._fitting.figures import rehearse
     from .._likelihoods.table import likelihood_named
@@ -61,7 +61,8 @@ def _prepare_outputs(net: Network, table: Data, likelihood: str, ode: "ODE") -> 
     from .._solve.settings import ODE
 
     settings = dataclasses.replace(ode, max_steps=ODE.max_steps)  # as a finished fit has them
-    rehearse(study_of(net, table), likelihood_named(likelihood, settings))
+    draws = options["draws"] * (options["chains"] if options["method"] == "nuts" else 1)
+    rehearse(study_of(net, table), likelihood_named(options["likelihood"], settings), draws)
     importlib.import_module("h5netcdf")
 
 
@@ -123,7 +124,7 @@ def run_fit(
     from .._fitting.meanwhile import meanwhile
     from .._fitting.petab_results import write_results
 
-    with meanwhile(functools.partial(_prepare_outputs, net, table, options["likelihood"])):
+    with meanwhile(functools.partial(_prepare_outputs, net, table, options)):
         result = fit(net, table, key=seed or 0, **options)
     click.echo(result._tables())
     result.save(posterior)

@@ -106,7 +106,7 @@ def _columns(posterior: Posterior, number: int, words: Words) -> tuple[list[Fitt
     return columns, new
 
 
-def rehearse(study: Study, likelihood: Likelihood) -> None:
+def rehearse(study: Study, likelihood: Likelihood, draws: int) -> None:
     """Compile the paths of `data_figure` before there is a posterior, if no draw can change how."""
     net = study.net
     if likelihood.has_intrinsic_noise or study.experiments.are_snapshots:
@@ -114,7 +114,8 @@ def rehearse(study: Study, likelihood: Likelihood) -> None:
     samples = {}
     for prior in net._structure.priors:
         groups = () if prior.by is None else (len(grouping_of(study, prior).labels),)
-        samples[prior.name] = np.full((1, PREDICTED_DRAWS, *groups), net._values[prior.name])
+        shape = (1, min(draws, PREDICTED_DRAWS), *groups)
+        samples[prior.name] = np.full(shape, net._values[prior.name])
     posterior = Posterior(study, likelihood, samples)
     drawn, paths = posterior._drawn(PREDICTED_DRAWS, 0)
     nowhere = np.full(_PLOTTED_TIMES, drawn.t0)  # the model's own values may be hard to solve

@@ -19,6 +19,7 @@ def evaluator(potential, gradient):
             values=zs,
         )
 
+    evaluate.subject = None
     return evaluate
 
 
