@@ -22,8 +22,8 @@ from .._kinetics.propensities import laws_of, propensity_table
 from .._kinetics.sparsity import sparse_changes
 from .._network.structure import Structure
 from .jumps import Lane, Step, after_events
-from .lone_path import Ahead, ends_passed, entry, events_until, next_time
-from .randomness import uniform
+from .lone_path import Ahead, entry, events_until, next_time
+from .randomness import exponential, index_of, uniform
 
 _MOST_UNROLLED = 128
 
@@ -37,7 +37,7 @@ def is_large(structure: Structure) -> bool:
 def _pick(weights: Float[Array, " option"], word: Array) -> tuple[Int[Array, ""], Array]:
     """An index drawn in proportion to the weights, and their total."""
     *before, total = itertools.accumulate(weights)
-    return ends_passed(uniform(word) * total, before), total
+    return index_of(uniform(word) * total, before, np.uint32), total
 
 
 def _width(reactions: int) -> int:
@@ -82,7 +82,7 @@ def fired(
 def direct_step(step: Step, lane: Lane) -> Lane:
     words = [step.stream.word(3 * lane.steps + k) for k in range(3)]
     reaction, total = choose(step.propensities(lane.t, lane.counts), words[0], words[1])
-    when = next_time(lane.t, total, words[2])
+    when = next_time(lane.t, total, exponential(words[2]))
     fires = when <= step.target
     counts = fired(step.process, lane.counts, reaction, fires)
     return Lane(jnp.where(fires, when, lane.t), when, counts, lane.steps + fires)
@@ -168,7 +168,7 @@ def sparse_events(step: Step, lane: Lane, most: Array) -> Lane:
         words = [step.stream.word(3 * steps + k) for k in range(3)]
         reaction, total = _choose_in_grid(propensities, reactions, words[0], words[1])
         pending = reaction, propensities
-        return Ahead(counts, pending), next_time(t, total, words[2])
+        return Ahead(counts, pending), next_time(t, total, exponential(words[2]))
 
     idle = np.uint32(reactions), _padded(step.propensities(lane.t, lane.counts))
     lane = lane._replace(counts=jnp.append(lane.counts, 1.0))

@@ -5,32 +5,26 @@ its time is known, and the loop's own test decides whether it fires. So the rand
 logarithm and the division all stay off the chain that leads from counts to counts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 
 from .._kinetics.counts import Counts
 from .jumps import Lane
-from .randomness import exponential
 
 
-def next_time(t: Float[Array, ""], total: Float[Array, ""], word: UInt64[Array, ""]) -> Array:
-    """After a wait of Exponential(total); NaN if the total is not finite."""
+def next_time(t: Float[Array, ""], total: Float[Array, ""], draw: Float[Array, ""]) -> Array:
+    """From a standard exponential draw; NaN if the total is not finite."""
     # `abs` turns a total of −0 into a wait of +∞.
-    return jnp.where(total < np.inf, t + exponential(word) / abs(total), np.nan)
+    return jnp.where(total < np.inf, t + draw / abs(total), np.nan)
 
 
 def entry(table: ArrayLike, index: UInt32[Array, ""]) -> Array:
     return jax.lax.dynamic_index_in_dim(jnp.asarray(table), index, keepdims=False)
-
-
-def ends_passed(mark: Float[Array, ""], ends: Sequence[Array]) -> UInt32[Array, ""]:
-    """Which stretch holds `mark`, given where each but the last ends."""
-    return sum(((end <= mark).astype(np.uint32) for end in ends), jnp.zeros((), np.uint32))
 
 
 class Ahead(NamedTuple):

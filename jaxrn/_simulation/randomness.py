@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, Integer, UInt32, UInt64
 
 from .._arrays import Tensor
+from .fusion import Staging, fused
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LEAST_REJECTION_MEAN = 10  # from which Hörmann's method holds
@@ -58,26 +59,26 @@ def uniform(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     return from_one_to_two - (1 - 2.0**-53)
 
 
-def exponential(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
+def exponential(word: UInt64[Array, "*shape"], stage: Staging = fused) -> Float[Array, "*shape"]:
     """By a float32 logarithm, which vectorises, but with both tails as long as 52 bits allow."""
-    u = uniform(word)
-    rounded = u.astype(jnp.float32)
+    u = stage(uniform(word))
+    logarithm = stage(jnp.log(stage(u.astype(jnp.float32))))
     near_one = (1 - u) + 0.5 * (1 - u) ** 2  # where float32 would lose the shortest waits
-    return jnp.where(u > 1 - 2.0**-11, near_one, -jnp.log(rounded).astype(jnp.float64))
+    return jnp.where(u > 1 - 2.0**-11, near_one, -logarithm.astype(jnp.float64))
 
 
-def normal(word: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
+def normal(word: UInt64[Array, "*shape"], stage: Staging = fused) -> Float[Array, "*shape"]:
     """A standard normal at float32's resolution, as `jax.random.normal` gives by default."""
     odd = (word >> 40).astype(jnp.int32) * 2 - (2**24 - 1)
     symmetric = odd.astype(jnp.float32) * np.float32(2.0**-24)  # strictly between −1 and 1
-    return (np.float32(np.sqrt(2)) * jax.lax.erf_inv(symmetric)).astype(jnp.float64)
+    return (np.float32(np.sqrt(2)) * jax.lax.erf_inv(stage(symmetric))).astype(jnp.float64)
 
 
-def index_of(mark: Float[Array, ""], ends: Sequence[Array]) -> Float[Array, ""]:
+def index_of(
+    mark: Float[Array, ""], ends: Sequence[Array], dtype: type[np.integer] = np.int64
+) -> Integer[Array, ""]:
     """Which stretch holds `mark`, given where each but the last ends."""
-    passed = sum(jnp.where(end <= mark, 1.0, 0.0) for end in ends)
-    # XLA copies cheap work into each user, but not a division: so this is found once.
-    return passed / jnp.where(mark < np.inf, 1.0, 0.5)
+    return sum(((end <= mark).astype(dtype) for end in ends), jnp.zeros((), dtype))
 
 
 class _Climb(NamedTuple):

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,10 +16,11 @@ from .._network.network import Network
 from .._network.structure import Structure
 from .._solve.stepping import select
 from .._status import Status
+from .fusion import once
 from .jumps import JumpKernel, Lane, Memory, Step
 from .kernel import Job, lanes_of
 from .large_ssa import choose, direct_step, fired, is_elementary, is_large, repeated, sparse_events
-from .lone_path import Ahead, ends_passed, entry, events_until, next_time
+from .lone_path import Ahead, entry, events_until, next_time
 from .randomness import Stream, exponential, index_of, uniform
 
 _MOST_LONE_LANES = 4  # past which a vector of lanes is faster than one after another
@@ -35,7 +35,7 @@ def _fired(
     step: Step, counts: list[Array], cumulative: list[Numeric], mark: Array, fires: Array
 ) -> list[Array]:
     """The counts after the reaction whose stretch of `cumulative` holds `mark`, if it fires."""
-    chosen = jnp.where(fires, index_of(mark, cumulative[:-1]), -1)
+    chosen = once(jnp.where(fires, index_of(mark, cumulative[:-1]), -1))
     counts = list(counts)
     for j, change in enumerate(step.process.changes()):
         for i, amount in change.items():
@@ -47,10 +47,8 @@ def _direct_step(step: Step, lane: Lane) -> Lane:
     """Wait for Exponential(a₀), where a₀ = Σ aⱼ, then fire reaction j with the chance aⱼ / a₀."""
     cumulative = list(itertools.accumulate(step.propensities(lane.t, lane.counts)))
     total = cumulative[-1]
-    # Drawn in loops of their own, since a processor overlaps short chains of work better.
-    word = jax.lax.optimization_barrier(step.stream.word(2 * lane.steps))
-    mark = jax.lax.optimization_barrier(uniform(step.stream.word(2 * lane.steps + 1))) * total
-    when = next_time(lane.t, total, word)
+    mark = once(uniform(step.stream.word(2 * lane.steps + 1))) * total
+    when = once(next_time(lane.t, total, exponential(step.stream.word(2 * lane.steps), once)))
     fires = when <= step.target
     return Lane(
         t=jnp.where(fires, when, lane.t),
@@ -71,8 +69,9 @@ def _lone_events(step: Step, lane: Lane, most: Array) -> Lane:
             n + entry(row, ahead.pending) for n, row in zip(ahead.counts, by_species, strict=True)
         ]
         *ends, total = itertools.accumulate(step.propensities(t, counts))
-        reaction = ends_passed(uniform(step.stream.word(2 * steps + 1)) * total, ends)
-        return Ahead(counts, reaction), next_time(t, total, step.stream.word(2 * steps))
+        reaction = index_of(uniform(step.stream.word(2 * steps + 1)) * total, ends, np.uint32)
+        when = next_time(t, total, exponential(step.stream.word(2 * steps)))
+        return Ahead(counts, reaction), when
 
     by_species = list(changes)
     idle = np.uint32(changes.shape[1] - 1)

@@ -54,17 +54,16 @@ def _pilot(
     seeds: Float[Array, "pilot species"],
     stride: Array,
 ) -> Float[Array, "sample species"]:
-    rank = len(reduction(kinetics.written).free)
-
     def taken(k: Array) -> Array:
         """Steps before record k: every step at first, since a transient passes only once."""
         return k + (stride - 1) * k**3 // _PILOT_RECORDS**2
 
     def path(seed: Array, stream: Stream) -> Array:
         def step(count: Array, x: Array) -> Array:
-            normals = stream.normals(count, rank)
             smaller = size / _PILOT_NOISE
-            moved = advance(kinetics, tables, smaller, list(x), normals, LEVELS - 1, 1.0, True)
+            moved = advance(
+                kinetics, tables, smaller, list(x), stream, count, LEVELS - 1, 1.0, True
+            )
             after = jnp.stack(moved.x)
             # A pilot that has died out, or has taken a wild step, starts again.
             is_tame = jnp.all(jnp.abs(after - x) < 2 * (x + tables.scale))

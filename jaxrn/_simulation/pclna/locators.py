@@ -1,12 +1,17 @@
 """The phase-correcting map: from a state to the reference point that it should be linearised at."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import Tensor, matmul, rows
+from ..fusion import once
+
+_NO_CUT = np.finfo(float).max  # unlike infinity, still a number when its last bits change
 
 
 class Nearest(NamedTuple):
@@ -15,8 +20,8 @@ class Nearest(NamedTuple):
     projection: Float[Tensor, "centre species"]
     coordinates: Float[Array, "centre point"]
 
-    def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
-        here = matmul(self.projection, x)
+    def locate(self, x: Sequence[Float[Array, ""]]) -> Int[Array, ""]:
+        here = matmul(self.projection, jnp.stack(x))
         return jnp.argmin(
             sum((row - at) ** 2 for row, at in zip(self.coordinates, here, strict=True))
         )
@@ -31,12 +36,22 @@ class Tree(NamedTuple):
     axes: Int[Array, " node"]
     cuts: Float[Array, " node"]
 
-    def locate(self, x: Float[Array, " species"]) -> Int[Array, ""]:
+    def locate(self, x: Sequence[Float[Array, ""]]) -> Int[Array, ""]:
+        # A look-up costs more than all the rest, so a cut carries its axis in its last bits.
+        axis_bits = np.uint64(2 ** (len(x) - 1).bit_length() - 1)
+        cuts = jax.lax.bitcast_convert_type(jnp.minimum(self.cuts, _NO_CUT), np.uint64)
+        nodes = cuts & ~axis_bits | self.axes.astype(np.uint64)
+        first, *others = x
+
         def descend(_: Array, node: Array) -> Array:
-            return 2 * node + (rows(x, rows(self.axes, node)) > rows(self.cuts, node))
+            word = once(rows(nodes, node))
+            amount = first
+            for axis, other in enumerate(others, start=1):
+                amount = jnp.where(word & axis_bits == axis, other, amount)
+            return 2 * node + (amount > jax.lax.bitcast_convert_type(word, np.float64))
 
         leaves = len(self.cuts)
-        root = jnp.ones((), jnp.int32)
+        root = jnp.ones((), np.uint64)
         return jax.lax.fori_loop(0, leaves.bit_length() - 1, descend, root) - leaves
 
 

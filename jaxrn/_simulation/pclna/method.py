@@ -51,7 +51,8 @@ class Setup(NamedTuple):
 
 class _Walk(NamedTuple):
     x: State
-    counts: Int[Array, " 3"]  # of steps, of those far from the references, and of those clipped
+    far: Int[Array, ""]  # steps that began far from the references
+    clipped: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -153,8 +154,7 @@ class PCLNA(Kernel):
         return tables._replace(ends=None) if is_traced(net) else tables
 
     def _path(self, net: Network, ts: Array, tables: Tables, stream: Stream) -> tuple[Array, Array]:
-        kinetics = Kinetics.of(net)
-        rank = len(reduction(net._structure).free)
+        kinetics, corrected = Kinetics.of(net), not self.published
 
         def interval(carry: tuple[_Walk, Array], span: Array) -> tuple[tuple[_Walk, Array], Array]:
             """Whole steps, then whole eighths in one step, then a share of one eighth."""
@@ -170,18 +170,18 @@ class PCLNA(Kernel):
                     k < whole, LEVELS - 1, jnp.where(k < tabulated, count % LEVELS - 1, 0)
                 )
                 share = jnp.where(k < tabulated, 1.0, eighths - count)
-                normals = stream.normals(taken + k, rank)
                 x, far, clipped = advance(
-                    kinetics, tables, net.size, walk.x, normals, level, share, not self.published
+                    kinetics, tables, net.size, walk.x, stream, taken + k, level, share, corrected
                 )
-                return _Walk(x, walk.counts + jnp.stack([jnp.asarray(True), far, clipped]))
+                return _Walk(x, walk.far + far, walk.clipped + clipped)
 
             walk = jax.lax.fori_loop(0, total, step, walk)
             return (walk, taken + total), jnp.stack(walk.x)
 
-        first = _Walk(list(kinetics.start), jnp.zeros(3, jnp.int32)), jnp.zeros((), int)
-        (last, _), xs = jax.lax.scan(interval, first, jnp.diff(ts, prepend=net.t0))
-        return xs, last.counts
+        none = jnp.zeros((), int)
+        first = _Walk(list(kinetics.start), none, none), none
+        (last, steps), xs = jax.lax.scan(interval, first, jnp.diff(ts, prepend=net.t0))
+        return xs, jnp.stack([steps, last.far, last.clipped])
 
     def _start(self, job: Job) -> Paths:
         def paths(arguments: tuple[Network, Array, Tables, Stream]) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from ..._arrays import Numeric, rows
 from ..._equations.lna import feasible
 from ..._kinetics.kinetics import Kinetics
 from ..._network.conservation import reduction
+from ..fusion import once
+from ..randomness import Stream, normal
 from .tables import LEVELS, Tables
 
 _FEW_SPECIES = 4  # up to which a product is faster written out
@@ -44,6 +46,14 @@ def _times(matrix: Float[Array, "free free"], vector: State | Array) -> State:
     return [functools.reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
 
 
+def _normals(stream: Stream, count: Array, rank: int, size: Array) -> State | Array:
+    """With a variance of 1 / size, in the form that `_times` is fastest on."""
+    if rank > _FEW_SPECIES:
+        return stream.normals(count, rank) * jax.lax.rsqrt(size)
+    words = (stream.word(count * rank + i) for i in range(rank))
+    return once([normal(word, once) * jax.lax.rsqrt(size) for word in words])
+
+
 def _non_negative(laws: np.ndarray, x: State, anchor: State) -> State:
     """Species in a conserved total are drawn back together towards `anchor`, so that it holds."""
     bound = np.flatnonzero(np.any(laws, axis=0))
@@ -64,20 +74,26 @@ def advance(
     tables: Tables,
     size: Float[Array, ""],
     x: State,
-    normals: Float[Array, " free"],
+    stream: Stream,
+    count: Int[Array, ""],
     level: int | Int[Array, ""],
     share: float | Float[Array, ""],
     corrected: bool,
 ) -> Moved:
-    """A whole step; or `share` of one, for what is left of an interval.
+    """A whole step; or `share` of one, for what is left of an interval. It is the path's `count`th.
 
     The published step drops the residual r = F(X) − F(x) − J(x)(X − x). If `corrected`, half a
     step of it is added before the transition, and the response to it after.
     """
     free, link, laws = reduction(kinetics.written)
-    point = tables.locator.locate(jnp.stack(x))
+    point = tables.locator.locate(x).astype(np.uint32)
+    place = once(point + jnp.asarray(level * len(tables.points), np.uint32))
+
+    def tabulated(table: Float[Array, "level point ..."]) -> Array:
+        return rows(jnp.reshape(table, (-1, *table.shape[2:])), place)
+
     start = list(rows(tables.points, point))
-    end = list(rows(tables.ends, level, point))
+    end = list(tabulated(tables.ends))
 
     def in_full(reduced: Sequence[Array]) -> State:
         terms = ([c * value for c, value in zip(row, reduced, strict=True) if c] for row in link)
@@ -94,18 +110,18 @@ def advance(
     deviation = [offset[i] for i in free]
     if corrected:
         half_step = tables.step * (level + 1) / (2 * LEVELS)
-        deviation = _plus(deviation, residual(start, deviation), half_step)
-    deviation = _times(rows(tables.propagators, level, point), deviation)
-    noise = _times(rows(tables.factors, level, point), normals * jax.lax.rsqrt(size))
+        deviation = once(_plus(deviation, residual(start, deviation), half_step))
+    deviation = once(_times(tabulated(tables.propagators), deviation))
+    noise = once(_times(tabulated(tables.factors), _normals(stream, count, len(free), size)))
     if corrected:
-        force = residual(end, _plus(deviation, noise))
-        deviation = _plus(deviation, _times(rows(tables.responses, level, point), force))
+        force = once(residual(end, _plus(deviation, noise)))
+        deviation = _plus(deviation, _times(tabulated(tables.responses), force))
 
     # Over a share s of the step, the drift scales as s, the noise as √s, and the path's bulge
     # from its chord as 4 s (1 − s).
     spread = in_full(_plus((share * value for value in deviation), noise, jnp.sqrt(share)))
     after = _plus(_plus(x, _plus(end, x, -1), share), spread)
-    after = _plus(after, rows(tables.bulges, point), 4 * share * (1 - share))
+    after = once(_plus(after, rows(tables.bulges, point), 4 * share * (1 - share)))
     return Moved(
         x=_non_negative(laws, after, end),
         far=_any(abs(gap) > limit for gap, limit in zip(offset, tables.scale, strict=True)),
