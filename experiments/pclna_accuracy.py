@@ -31,19 +31,18 @@ def shares(run, states):
     return np.bincount(nearest, minlength=len(states)) / len(nearest)
 
 
-def accuracy(name, net, ts, references, paths, exact_paths):
+def accuracy(name, net, ts, references, paths, exact_paths, quick):
     setup = jaxrn.PCLNA().setup(net)
     ours = jaxrn.simulate(net, ts, "pclna", paths, 0, progress=False)
     truth = exact(name, net, ts, exact_paths, 1)
     comparison = Comparison(ours, truth, distances(ours, truth))
     save(comparison.plot(), f"pclna {name}.png")
     row = {"setting": name, "kind": setup.kind, "pcLNA": comparison.largest}
+    published = jaxrn.PCLNA(references=references, published=True)
+    others = ({} if quick else {"published": published}) | {"plain LNA": "lna"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for label, method in (
-            ("published", jaxrn.PCLNA(references=references, published=True)),
-            ("plain LNA", "lna"),
-        ):
+        for label, method in others.items():
             row[label] = distances(
                 jaxrn.simulate(net, ts, method, paths, 0, progress=False), truth
             ).max()
@@ -117,13 +116,17 @@ if __name__ == "__main__":
     )
     cases, paths = settings(), 20 if given.quick else 10_000
     only = ["brusselator 2.3"] if given.quick else given.only or [""]
+    is_chosen = lambda name: any(part in name for part in only)
     if given.speed:
-        show(brusselator_speed(cases, paths) + ([] if given.quick else nfkb_speed(cases, paths)))
+        races = {"brusselator 2.3": brusselator_speed, "nfkb 10": nfkb_speed}
+        show([row for name in filter(is_chosen, races) for row in races[name](cases, paths)])
     else:
         show(
             [
-                accuracy(name, *case, paths, given.nfkb_paths if "nfkb" in name else paths)
+                accuracy(
+                    name, *case, paths, given.nfkb_paths if "nfkb" in name else paths, given.quick
+                )
                 for name, case in cases.items()
-                if any(part in name for part in only)
+                if is_chosen(name)
             ]
         )

@@ -142,10 +142,14 @@ def _jsmfsb(start, reactions, end, seeds):
 RIVALS = {"rebop": _rebop, "GillesPy2": _gillespy, "jsmfsb": _jsmfsb}
 
 
-def run(rival, net, end, paths):
-    """One process for each core. Starting the processes and their imports is not counted."""
+def run(rival, net, end, paths, repeats=1):
+    """The fastest repeat, with a process for each core, whose start is not counted."""
     shares = np.array_split(np.arange(paths), min(paths, CORES))
+    tasks = [(*described(net), end, seeds) for seeds in shares]
+
+    def attempt(pool):
+        building, running, finals = zip(*pool.starmap(RIVALS[rival], tasks), strict=True)
+        return max(building), max(running), np.concatenate(finals)
+
     with multiprocessing.get_context("spawn").Pool(len(shares)) as pool:
-        results = pool.starmap(RIVALS[rival], [(*described(net), end, seeds) for seeds in shares])
-    building, running, finals = zip(*results, strict=True)
-    return max(building), max(running), np.concatenate(finals)
+        return min((attempt(pool) for _ in range(repeats)), key=lambda result: result[1])

@@ -1,14 +1,16 @@
 """Exact simulation beside rebop, GillesPy2's C++ solver and jsmfsb, each on all cores.
 
 Every run records 101 times. A rival's cost is linear in its paths, so it runs --share of them.
+An ensemble is timed once, and one path by the fastest of five runs.
 """
 
+import functools
 import importlib.util
 import sys
 
 import numpy as np
 import rivals
-from common import large_network, options, show, timed
+from common import compile_and_run, large_network, options, show, timed
 
 import jaxrn
 
@@ -33,11 +35,12 @@ def main():
     ):
         ts = np.linspace(0, end, 101)
         for count in (paths,) if given.quick else (paths, 1):
-            ours = lambda n=net, ts=ts, count=count: jaxrn.simulate(
+            ours = lambda ts=ts, n=net, count=count: jaxrn.simulate(
                 n, ts, "ssa", count, key=0, progress=False
             )
-            first, run = timed(ours)
-            seconds = min(timed(ours)[0] for _ in range(1 if count > 1 else 5))
+            compiling, _ = compile_and_run(functools.partial(ours, ts / 1000), repeats=1)
+            repeats = 1 if count > 1 else 5
+            seconds, run = min((timed(ours) for _ in range(repeats)), key=lambda pair: pair[0])
             predicted = jaxrn.predict_cost(net, ts, count)
             row = {
                 "model": label,
@@ -48,16 +51,13 @@ def main():
             row |= {
                 "s": seconds,
                 "predicted s": predicted.seconds,
-                "compile s": max(first - seconds, 0.0),
+                "compile s": compiling,
             }
             for rival in present if count > 1 else present[:1]:
                 tried = max(
                     int(count * given.share / (1 if rival == "rebop" else 4)), min(count, 2)
                 )
-                attempts = [
-                    rivals.run(rival, net, end, tried) for _ in range(1 if count > 1 else 3)
-                ]
-                building, running, finals = min(attempts, key=lambda attempt: attempt[1])
+                building, running, finals = rivals.run(rival, net, end, tried, repeats)
                 row[f"× {rival}"], row[f"{rival} compile s"] = (
                     running * count / tried / seconds,
                     building,
