@@ -23,6 +23,7 @@ from .intervals import Interval, bounds
 from .kinetics import Kinetics
 from .propensities import laws_of, propensity_table
 from .ranges import ranges
+from .sparsity import sparse_changes
 from .timing import AT, BEFORE, Break, Moment, break_at
 from .triggers import require_landing
 
@@ -234,9 +235,13 @@ class JumpProcess(eqx.Module):
             if structure.is_constant(value):
                 fixed = self.kinetics.evaluate([value], self.kinetics.t0, self.kinetics.starts)
                 amounts.append((target, "is set to", fixed[0]))
+        size = self.size
         for name, verb, amount in amounts:
-            if name in structure.amounts and not is_traced(amount, self.size):
-                _require_countable(f"{name} {verb}", np.ravel(amount * self.size))
+            if name in structure.amounts and not is_traced(amount, size):
+                _require_countable(f"{name} {verb}", np.ravel(amount * size))
+        written = sparse_changes(structure)
+        if written.factors is None and not np.any(_is_fractional(written.matrix.weights)):
+            return
         for channel, change in zip(structure.channels, self.kinetics.changes(), strict=True):
             for i, net in change.items():
                 if not is_traced(net) and np.any(_is_fractional(net)):

@@ -1,7 +1,8 @@
 """The direct method for large networks, with the counts and the propensities in vectors.
 
 Code unrolled for each reaction is fastest up to about a hundred. Past that it outgrows the
-processor and compiles slowly. Here each lane runs alone, and finds its reaction in a grid.
+processor and compiles slowly. Here each lane runs alone, and finds its reaction in a grid. Under
+plain mass action, an event renews only the propensities that read a count which it changed.
 """
 
 import functools

@@ -62,7 +62,7 @@ def _lone_events(step: Step, lane: Lane, most: Array) -> Lane:
     """The same events as `_direct_step` gives, for a lane that runs alone."""
     # A table, since on scalars a choice compiles to a branch that is often guessed wrongly.
     changes = jnp.round(jnp.asarray(step.process.kinetics.stoichiometry()))
-    changes = jnp.pad(changes, ((0, 0), (0, 1)))
+    by_species = list(jnp.pad(changes, ((0, 0), (0, 1))))
 
     def fire(ahead: Ahead, t: Array, steps: Array) -> tuple[Ahead, Array]:
         counts = [
@@ -73,8 +73,7 @@ def _lone_events(step: Step, lane: Lane, most: Array) -> Lane:
         when = next_time(t, total, exponential(step.stream.word(2 * steps)))
         return Ahead(counts, reaction), when
 
-    by_species = list(changes)
-    idle = np.uint32(changes.shape[1] - 1)
+    idle = np.uint32(changes.shape[1])
     return events_until(fire, idle, lane, step.target, most)
 
 
