@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -164,6 +165,7 @@ class SSA(JumpKernel):
 
     def _steps(self, job: Job, stream: Stream, target: Array, lane: Lane, most: Array) -> Lane:
         is_direct = lane.window is None and lane.watch is None
+        run: Callable[[Step, Lane, Array], Lane]
         if is_vector(lane.counts):
             is_sparse = is_direct and is_elementary(job.net._structure)
             run = sparse_events if is_sparse else functools.partial(repeated, self._step)
