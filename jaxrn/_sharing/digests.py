@@ -8,6 +8,7 @@ from numbers import Number
 
 import jax
 import numpy as np
+from jaxtyping import PyTreeDef
 
 from .._language.expression import Call
 from .._network.tables import Lookup
@@ -48,6 +49,7 @@ def _opened(value: object) -> tuple[bytes, list[object]]:
         return b"sequence", list(value)
     if isinstance(value, set | frozenset):
         return b"set", list(sorted(map(digest, value)))
+    layout: PyTreeDef
     children, layout = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
     if (node := layout.node_data()) is not None:
         return kind, [node[1], *children]

@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import threading
 from collections.abc import Iterator
-from typing import Self
+from typing import Protocol, Self, cast
 
 import jax
 from jax._src.distributed import global_state  # JAX has no public way to its store
@@ -22,6 +22,17 @@ _BEAT_SECONDS = 1.0
 _MOST_MISSED_BEATS = 30
 _EXITED = "jaxrn/exited"
 RESUME = "Start the job again. With a checkpoint, it resumes."
+
+
+class _Store(Protocol):
+    def key_value_set_bytes(self, key: str, value: bytes, allow_overwrite: bool = ...) -> None: ...
+    def key_value_try_get_bytes(self, key: str) -> bytes: ...
+    def key_value_dir_get_bytes(self, key: str) -> list[tuple[str, bytes]]: ...
+    def key_value_delete(self, key: str) -> None: ...
+
+
+def _store() -> _Store:
+    return cast(_Store, global_state.client)
 
 
 def host_count() -> int:
@@ -49,14 +60,14 @@ def _announce_exit() -> None:
     if has_other_hosts():
         with contextlib.suppress(Halt), _reaching_the_coordinator():
             key = f"{_EXITED}/{global_state.process_id}"
-            global_state.client.key_value_set_bytes(key, b"", allow_overwrite=True)
+            _store().key_value_set_bytes(key, b"", allow_overwrite=True)
 
 
 class Room:
     """A host is present from entering it to leaving it."""
 
     def __init__(self, name: str) -> None:
-        self._client = global_state.client
+        self._client = _store()
         self._folder = f"jaxrn/{name}"
         self.rank: int = global_state.process_id
         self._has_left = threading.Event()

@@ -206,7 +206,7 @@ def _in_stretches(
     budget = _FIRST_BUDGET
     next_look = _FIRST_LOOK_AHEAD
     leaves, layout = jax.tree.flatten(paths)
-    paths = layout.unflatten(task.resumed(leaves))
+    paths = jax.tree.unflatten(layout, task.resumed(leaves))
     while True:
         paths, seconds = stretch(kernel, devices, job, paths, budget)
         _raise_if_failed(kernel, job, paths)

@@ -19,7 +19,8 @@ import pytest
 
 import jaxrn
 from jaxrn._cli.main import main
-from jaxrn._fitting import nuts, variational
+from jaxrn._fitting import nuts, pseudo_marginal, variational
+from jaxrn._fitting.verify import starts
 from jaxrn._sharing import checkpoint, ledger, meetings, rooms, tasks
 from jaxrn._sharing.digests import digest
 from jaxrn._simulation import ensemble
@@ -73,7 +74,10 @@ JOBS = {
 
 
 @pytest.fixture(autouse=True)
-def few_steps(monkeypatch):
+def shortened(monkeypatch):
+    """Fewer steps, and no compiling of the LNA that would only suggest where to begin."""
+    monkeypatch.setattr(pseudo_marginal, "_from_stand_in", lambda *_: None)
+    monkeypatch.setattr(starts, "_noisy_modes", lambda *_: None)
     monkeypatch.setattr(variational, "_STEPS", 20)
 
 
