@@ -29,4 +29,4 @@ def problem_parts(net: Network, data: Data, inputs: Data | None) -> dict[str, ob
 def fit_parts(fit: "Fit") -> dict[str, object]:
     """For work that begins from a fit."""
     found = {"the fit's likelihood": fit.likelihood, "the fit's draws": dict(fit.samples)}
-    return problem_parts(fit.net, fit.data, fit.inputs) | found
+    return problem_parts(fit._posterior.study.net, fit.data, fit.inputs) | found

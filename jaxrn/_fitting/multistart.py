@@ -125,6 +125,7 @@ def _each(
     title: str,
     progress: bool,
 ) -> list[_Result]:
+    bar = progress_bar(len(numbers), title, "start", progress)
     best = np.inf
 
     def show(result: _Result) -> None:
@@ -132,7 +133,7 @@ def _each(
         best = min(best, result.value)
         bar.set_postfix_str(f"best {best:.2f}", refresh=False)
 
-    with progress_bar(len(numbers), title, "start", progress) as bar:
+    with bar:
         return each(
             title.lower(), lambda i, _: work(i), numbers, cores(), given, tick=bar.update, seen=show
         )

@@ -28,7 +28,7 @@ _Strain = Float[np.ndarray, " 3"]
 
 
 def _strain_of(batch: Paths) -> _Strain:
-    return np.zeros(3) if batch.strain is None else batch.strain.sum(axis=0, dtype=float)
+    return np.zeros(3) if batch.strain is None else np.asarray(batch.strain).sum(0, dtype=float)
 
 
 class _Share(abc.ABC):
