@@ -74,7 +74,8 @@ def with_a_death(client, rank):
 
     ensemble.batches = batches
     with ThreadPoolExecutor(2) as pool:
-        jobs = pool.submit(tasks), pool.submit(jaxrn.simulate, NET, [1.0], "ssa", 4, 0)
+        paths = pool.submit(jaxrn.simulate, NET, [1.0], "ssa", 4, 0, keep="summary")
+        jobs = pool.submit(tasks), paths
     return [repr(job.exception()) for job in jobs]
 
 
