@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jaxtyping import Float
+from tqdm import tqdm
 
 from .._progress import progress_bar
 from .._runtime import cores
@@ -125,7 +126,7 @@ def _each(
     title: str,
     progress: bool,
 ) -> list[_Result]:
-    bar = progress_bar(len(numbers), title, "start", progress)
+    bar: tqdm = progress_bar(len(numbers), title, "start", progress)
     best = np.inf
 
     def show(result: _Result) -> None:

@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,8 @@ def _may_be_rough(model: Model) -> bool:
 def _at_tolerance(model: Model, rtol: Float[Array, ""]) -> Likelihood:
     if not _may_be_rough(model):
         return model.likelihood
-    ode = _TracedSettings(**vars(model.likelihood.ode) | {"rtol": rtol})
+    ode = _TracedSettings(**vars(model.likelihood.ode))
+    ode = dataclasses.replace(ode, rtol=cast(float, rtol))
     return dataclasses.replace(model.likelihood, ode=ode)
 
 

@@ -9,13 +9,8 @@ from .ode import RateEquations
 from .particle import Particle
 from .pclna import PhaseCorrected
 
-LIKELIHOODS: dict[str, type[Likelihood]] = {
-    RateEquations.name: RateEquations,
-    LinearNoise.name: LinearNoise,
-    PhaseCorrected.name: PhaseCorrected,
-    Master.name: Master,
-    Particle.name: Particle,
-}
+_KINDS: list[type[Likelihood]] = [RateEquations, LinearNoise, PhaseCorrected, Master, Particle]
+LIKELIHOODS = {kind.name: kind for kind in _KINDS}
 
 
 def likelihood_named(name: str, ode: ODE, particles: int | None = None) -> Likelihood:

@@ -28,7 +28,9 @@ _Strain = Float[np.ndarray, " 3"]
 
 
 def _strain_of(batch: Paths) -> _Strain:
-    return np.zeros(3) if batch.strain is None else np.asarray(batch.strain).sum(0, dtype=float)
+    if batch.strain is None:
+        return np.zeros(3)
+    return np.asarray(np.sum(np.asarray(batch.strain), axis=0, dtype=float))
 
 
 class _Share(abc.ABC):
