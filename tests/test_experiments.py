@@ -22,7 +22,17 @@ def test_the_index_lists_every_experiment():
     assert scripts == {command.split()[0] for command in COMMANDS}
 
 
+@pytest.mark.parametrize("script", sorted({command.split()[0] for command in COMMANDS}))
+def test_each_script_loads_and_explains_itself(script, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr(sys, "argv", [script, "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(FOLDER / script), run_name="__main__")
+    assert "--quick" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_quick_mode_gives_a_table_or_a_figure(command, tmp_path, monkeypatch, capsys):
     script, *arguments = command.split()
     monkeypatch.syspath_prepend(FOLDER)

@@ -64,8 +64,8 @@ def test_a_pitchfork_is_one_branch_point():
     [
         ("brusselator", 6.42762, 5),
         ("smallest_hopf", 2.946, 3),
-        ("nfkb", 5981.5, 1),
-        ("vilar", 25.558, 3),
+        pytest.param("nfkb", 5981.5, 1, marks=pytest.mark.slow),
+        pytest.param("vilar", 25.558, 3, marks=pytest.mark.slow),
     ],
 )
 def test_published_periods(name, period, digits):

@@ -27,6 +27,7 @@ def test_expected_rates_of_affine_and_quadratic_functions():
     assert len(jaxrn.phase_portrait(CONTAGION, rate_of=squared).figure.axes) == 2
 
 
+@pytest.mark.slow
 def test_the_epidemic_cycle():
     cycle = jaxrn.oscillation(models.epidemic().extend("let contagion = size * beta * S * I"))
     ours = [cycle.radius, *cycle.radius_range, *cycle.low, *cycle.high]
@@ -40,6 +41,7 @@ def test_the_epidemic_cycle():
     )
 
 
+@pytest.mark.slow
 def test_brusselator_cycles_in_one_vmapped_call():
     sizes, bs = np.array([100.0, 30, 300]), np.array([1.5, 2.5, 2.5])
     cycles = jax.vmap(

@@ -43,7 +43,10 @@ def test_robertson_matches_the_published_values():
     )
 
 
-@pytest.mark.parametrize(("name", "end", "atol"), [("nfkb", 2e4, 1e-16), ("vilar", 60, 1e-11)])
+@pytest.mark.parametrize(
+    ("name", "end", "atol"),
+    [("nfkb", 2e4, 1e-16), pytest.param("vilar", 60, 1e-11, marks=pytest.mark.slow)],
+)
 def test_stiff_catalogue_models_match_scipy(name, end, atol):
     net, ts = getattr(jaxrn.models, name)(), np.linspace(0, end, 7)
     np.testing.assert_allclose(

@@ -180,6 +180,7 @@ def test_filters_are_near_the_forward_algorithm(line, law, likelihoods):
         assert found == pytest.approx(forward_algorithm(law), abs=0.3 if options else 0.03)
 
 
+@pytest.mark.slow
 def test_the_filters_slope_through_censored_cells():
     lines = "observe a ~ LogNormal(log(X), 0.2)\nobserve b ~ Binomial(X, 0.9)\nobserve c = X"
     net = jaxrn.parse(IMMIGRATION + lines)

@@ -224,6 +224,7 @@ def test_a_new_distribution_leaves_a_value_an_effect():
     assert len(set(handlers.seed(model, 0)().params["b"].tolist())) == 6
 
 
+@pytest.mark.slow
 def test_the_particle_filter_gives_conjugate_rates_under_a_fixed_population():
     net = jaxrn.parse("0 -> X @ k; each k ~ Gamma(4, 2); observe y = X")
     counts = np.array([0, 2, 5])

@@ -126,6 +126,7 @@ def fitted():
     return jaxrn.fit(net, data, "lna", "map", draws=50, starts=1, progress=False), m, y
 
 
+@pytest.mark.slow
 def test_pointwise_terms_are_those_of_each_cell(fitted, tmp_path):
     fit, _, y = fitted
     fit.save(tmp_path / "fit.nc")

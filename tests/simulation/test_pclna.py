@@ -10,6 +10,7 @@ pytestmark = pytest.mark.optimised
 BRUSSELATOR, TOGGLE = models.brusselator(), models.toggle_switch(X1=0.3067, X2=0.4311)
 
 
+@pytest.mark.slow
 def test_an_oscillator_stays_accurate_after_the_plain_lna_fails():
     corrected, plain = (
         jaxrn.compare(BRUSSELATOR, [0.3, 6.8, 32], method, 4096) for method in ("pclna", "lna")
@@ -128,6 +129,7 @@ def test_starts_may_differ_by_path():
     np.testing.assert_allclose(ours, exact, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_transient_through_small_counts():
     net = models.smallest_hopf(k1=6, X1=3.822, X2=3.846, X3=5.14)
     assert jaxrn.compare(net, [4.0], paths=4096).largest < 0.05

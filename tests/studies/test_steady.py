@@ -47,6 +47,7 @@ def test_moments_and_their_gradients_from_rest_to_the_long_run():
     np.testing.assert_allclose(slopes, exact, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_conserved_pair_is_binomial_and_follows_its_total():
     net = jaxrn.parse(
         "A <-> B @ f, r\nf = 2 * s; s = 3; r = 3; A = n; n = 20\nstart steady with s = 1"
@@ -167,6 +168,7 @@ def test_nothing_ignores_a_steady_start(use):
         use(jaxrn.parse(STEP))
 
 
+@pytest.mark.slow
 def test_fisher_information_is_that_of_the_joint_gaussian():
     ts = np.array([0.0, 1.0, INF, INF])
 
@@ -184,7 +186,9 @@ def test_fisher_information_is_that_of_the_joint_gaussian():
     np.testing.assert_allclose(found.matrix, exact, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["ssa", "tau", "cle", "lna"])
+@pytest.mark.parametrize(
+    "method", ["ssa", "lna", *(pytest.param(m, marks=pytest.mark.slow) for m in ("tau", "cle"))]
+)
 def test_random_paths_have_the_poisson_moments(method):
     size, paths = 5, 256
     net = jaxrn.parse(STEP).replace(size=size)
