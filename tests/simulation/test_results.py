@@ -43,7 +43,7 @@ def test_every_type_that_a_user_receives_is_public():
     public = [getattr(space, name) for space in spaces for name in space.__all__]
     received = set()
     for thing in filter(callable, public):
-        scope = vars(sys.modules[thing.__module__])
+        scope = vars(results) | vars(sys.modules[thing.__module__])
         # As text, since some annotations name libraries that are imported only when called.
         for word in re.findall(r"\w+", str(list(annotations_of(thing)))):
             found = scope.get(word)
