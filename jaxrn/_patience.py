@@ -14,7 +14,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from typing import ParamSpec, TypeVar
 
@@ -29,6 +29,7 @@ _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 4.0  # a small model compiles within this
 _POLL_SECONDS = 0.1
+_KINDS_REMEMBERED = 256
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C
 _IS_SHOWN = contextvars.ContextVar("is_shown", default=True)
 _display = threading.Lock()  # several threads may be waiting, and one line speaks for all
@@ -83,21 +84,27 @@ def patiently(work: Callable[[], _Result]) -> _Result:
 @functools.cache
 def patient(compiled: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """A jitted function whose first eager call for each kind of argument is made `patiently`."""
-    kinds: set[int] = set()
+
+    # Kinds are compared whole: a layout's hash leaves out the model's structure.
+    @functools.lru_cache(_KINDS_REMEMBERED)
+    def has_compiled(kind: Hashable) -> threading.Event:
+        return threading.Event()
 
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         leaves, layout = jax.tree.flatten((arguments, keywords))
-        kind = hash((layout, *map(_kind_of, leaves)))
-        if kind in kinds or is_traced(leaves) or under_transformation():
+        if is_traced(leaves) or under_transformation():
+            return compiled(*arguments, **keywords)
+        known = has_compiled((layout, *map(_kind_of, leaves)))
+        if known.is_set():
             return compiled(*arguments, **keywords)
         result = patiently(lambda: compiled(*arguments, **keywords))
-        kinds.add(kind)
+        known.set()
         return result
 
     return call
 
 
-def _kind_of(leaf: object) -> object:
+def _kind_of(leaf: Hashable) -> Hashable:
     """An array's shape, or a static argument itself."""
     return () if isinstance(leaf, int | float) else getattr(leaf, "shape", leaf)
 

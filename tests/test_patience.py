@@ -53,8 +53,9 @@ def test_ctrl_c_leaves_the_compiler_at_once_and_loses_no_output(tmp_path):
 def test_a_long_wait_is_shown_unless_progress_is_off(progress, monkeypatch, capsys):
     monkeypatch.setattr(_patience, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(_patience, "_POLL_SECONDS", 0.001)
-    jaxrn.simulate(jaxrn.parse(f"{progress} -> 0 @ 1"), [1.0], progress=progress)
-    assert ("Compiling" in capsys.readouterr().err) == progress
+    for name in (f"First{progress}", f"Second{progress}"):  # two models of one shape
+        jaxrn.simulate(jaxrn.parse(f"{name} -> 0 @ 1"), [1.0], progress=progress)
+        assert ("Compiling" in capsys.readouterr().err) == progress
 
 
 def test_an_easy_model_never_traces_the_stiff_solver(monkeypatch):
