@@ -35,7 +35,7 @@ _PULSE_FACTOR = 2
 _PULSE_SHARE = 0.01
 # Both are counts of species, found by measurement.
 _FEWEST_SPARSE = 8
-_FEWEST_ALWAYS_STIFF = 30
+_FEWEST_ALWAYS_STIFF = 25  # from which a network `is_large`, and a second solver is slow to compile
 
 
 def _record(

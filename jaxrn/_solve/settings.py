@@ -30,7 +30,7 @@ class ODE:
         atol: An absolute error to allow as well. By default there is next to none, so results do
             not depend on units.
         solver: "auto" tries diffrax's Tsit5, and starts again with a Rosenbrock method if that
-            needs too many steps. For rate equations of 30 species or more, it is "stiff".
+            needs too many steps. For rate equations of 25 species or more, it is "stiff".
             "explicit" and "stiff" use one alone. Any adaptive diffrax solver for ODEs may be given
             instead.
         max_steps: The most steps to take, besides one for each output time.
