@@ -25,8 +25,11 @@ def read(case):
     settings = {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
     net = jaxrn.load(max(case.glob(f"{case.name}-sbml-*.xml")))
     # The first column is the clock, whose heading a variable may share.
-    table = pd.read_csv(case / f"{case.name}-results.csv", header=None, dtype=str).iloc[:, 1:]
-    expected = table[1:].set_axis(table.iloc[0].str.strip(), axis=1).astype(float)
+    results = case / f"{case.name}-results.csv"
+    table = pd.read_csv(results, header=None, dtype=str).iloc[:, 1:]
+    # A variable may be called NaN or INF.
+    headings = pd.read_csv(results, header=None, dtype=str, na_filter=False).iloc[0, 1:]
+    expected = table[1:].set_axis(headings.str.strip(), axis=1).astype(float)
     start, steps = float(settings["start"]), int(settings["steps"])
     ts = start + float(settings["duration"]) * np.arange(steps + 1) / steps
     listed = lambda key: re.findall(r"[^,\s]+", settings[key])
